@@ -1,0 +1,1 @@
+"""Everything that starts from an ONNX file: sessions, values, linking and the torch loader."""
