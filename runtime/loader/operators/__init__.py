@@ -1,0 +1,17 @@
+"""The translation of each supported ONNX operator. Importing this fills `node.OPERATORS`."""
+
+from cajal_onnx.runtime.loader.operators import (  # noqa: F401
+    control,
+    convolution,
+    creation,
+    elementwise,
+    indexing,
+    layers,
+    layout,
+    recurrent,
+    reductions,
+    resize,
+)
+from cajal_onnx.runtime.loader.operators.integers import on_ints
+
+__all__ = ["on_ints"]

@@ -1,0 +1,149 @@
+"""Products, norms, dropout and attention."""
+
+import onnx
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from cajal_onnx.runtime.loader.node import Node, Result, operator
+
+
+@operator("MatMul")
+def _matmul(node: Node) -> str:
+    a, b = node.tensor(0), node.tensor(1)
+    return (
+        f"torch.mm({a}, {b})" if node.input(0).rank == node.input(1).rank == 2 else f"torch.matmul({a}, {b})"
+    )
+
+
+def gemm(a: Tensor, b: Tensor, c: Tensor | None, alpha: float, beta: float, transpose: bool) -> Tensor:
+    out = torch.matmul(a.mT if transpose and a.ndim > 1 else a, b)
+    out = out if alpha == 1 else out * alpha
+    out = out if c is None or beta == 0 else out + (c if beta == 1 else c * beta)
+    return out if a.is_floating_point() else out.to(a.dtype)
+
+
+@operator("Gemm")
+def _gemm(node: Node) -> str:
+    a, b, c = node.tensor(0), node.tensor(1), node.optional(2)
+    alpha, beta, transpose = node.attribute("alpha"), node.attribute("beta"), bool(node.attribute("transA"))
+    if node.attribute("transB"):
+        b = node.writer.assign(f"{b}.t()")
+    if alpha != 1 or beta != 1 or (node.version >= 29 and node.input(0).rank != 2):
+        return node.call(gemm, a, b, c, alpha, beta, transpose)
+    operands = f"{a}{'.t()' * transpose}, {b}"
+    return f"torch.addmm({c}, {operands})" if c else f"torch.mm({operands})"
+
+
+@operator("Einsum")
+def _einsum(node: Node) -> str:
+    operands = node.tensors()
+    return (
+        f"torch.einsum({node.attribute('equation').replace(' ', '')!r}, {operands}).to({operands[0]}.dtype)"
+    )
+
+
+@operator("BatchNormalization")
+def _batch_norm(node: Node) -> str:
+    node.choice("training_mode", 0)
+    node.choice("spatial", 1)
+    node.attribute("momentum")
+    if any(node.proto.output[1:]):  # how older opsets ask for training mode
+        raise node.unsupported("the outputs of training mode")
+    x, scale, bias, mean, variance = node.tensors()
+    return f"F.batch_norm({x}, {mean}, {variance}, {scale}, {bias}, eps={node.attribute('epsilon')})"
+
+
+@operator("InstanceNormalization")
+def _instance_norm(node: Node) -> str:
+    x, scale, bias = node.tensors()
+    return f"torch.group_norm({x}.contiguous(), {x}.shape[1], {scale}, {bias}, {node.attribute('epsilon')})"
+
+
+@operator("GroupNormalization", since=21)
+def _group_norm(node: Node) -> str:
+    node.choice("stash_type", onnx.TensorProto.FLOAT)
+    x, scale, bias = node.tensors()
+    groups, epsilon = node.attribute("num_groups"), node.attribute("epsilon")
+    return f"torch.group_norm({x}.contiguous(), {groups}, {scale}, {bias}, {epsilon})"
+
+
+def layer_norm(x: Tensor, scale: Tensor, bias: Tensor | None, axis: int, epsilon: float) -> Tensor:
+    shape = x.shape[axis:]
+    if scale.shape == shape and (bias is None or bias.shape == shape):
+        return F.layer_norm(x, shape, scale, bias, epsilon)
+    out = F.layer_norm(x, shape, eps=epsilon) * scale
+    return out if bias is None else out + bias
+
+
+@operator("LayerNormalization")
+def _layer_norm(node: Node) -> Result:
+    node.choice("stash_type", onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE)
+    x, axis, epsilon = node.tensor(), node.attribute("axis"), node.attribute("epsilon")
+    out = node.call(layer_norm, x, node.tensor(1), node.optional(2), axis, epsilon)
+    if not any(name and node.scope.uses[name] for name in node.proto.output[1:]):
+        return out
+    axes = f"tuple(range({x}.ndim))[{axis}:]"
+    return (
+        out,
+        f"{x}.mean({axes}, True)",
+        f"({x}.var({axes}, correction=0, keepdim=True) + {epsilon}).rsqrt()",
+    )
+
+
+@operator("RMSNormalization")
+def _rms_norm(node: Node) -> str:
+    node.choice("stash_type", onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE)
+    x, axis = node.tensor(), node.attribute("axis")
+    return f"F.rms_norm({x}, {x}.shape[{axis}:], eps={node.attribute('epsilon')}) * {node.tensor(1)}"
+
+
+@operator("Dropout")
+def _dropout(node: Node) -> Result:
+    node.attribute("seed")
+    x, ratio = node.tensor(), node.scalar(1, node.attribute("ratio", 0.5))
+    training = node.scalar(2, False)
+    wants_mask = any(name and node.scope.uses[name] for name in node.proto.output[1:])
+    if training is False and not wants_mask:
+        return x
+    kept = node.writer.assign(f"F.dropout(torch.ones_like({x}), {ratio}, {training})")
+    return f"{x} * {kept}", f"{kept} != 0"
+
+
+def attention(
+    operands: tuple[Tensor, ...],
+    mask: Tensor | None,
+    heads: tuple[int, int],
+    causal: bool,
+    scale: float | None,
+) -> Tensor:
+    query, key, value = operands
+    packed = query.ndim == 3
+    if packed:
+        query = query.unflatten(2, (heads[0], -1)).transpose(1, 2)
+        key, value = (x.unflatten(2, (heads[1], -1)).transpose(1, 2) for x in (key, value))
+    if mask is not None:
+        if mask.dtype == torch.bool:
+            mask = query.new_zeros(mask.shape).masked_fill(~mask, -torch.inf)
+        mask = torch.atleast_2d(
+            F.pad(mask.to(query.dtype), (0, key.shape[2] - mask.shape[-1]), value=-torch.inf)
+        )
+        if causal:
+            mask = mask + query.new_full((query.shape[2], key.shape[2]), -torch.inf).triu(1)
+    out = F.scaled_dot_product_attention(
+        query, key, value, mask, is_causal=causal and mask is None, scale=scale, enable_gqa=True
+    )
+    return out.transpose(1, 2).flatten(2) if packed else out
+
+
+@operator("Attention")
+def _attention(node: Node) -> str:
+    node.choice("softcap", 0)
+    node.choice("left_window_size", -1)
+    node.choice("right_window_size", -1)
+    node.attribute("qk_matmul_output_mode")  # concerns an output that is refused
+    node.attribute("softmax_precision")
+    operands = node.tensor(0), node.tensor(1), node.tensor(2)
+    heads = node.attribute("q_num_heads"), node.attribute("kv_num_heads")
+    causal = bool(node.attribute("is_causal"))
+    return node.call(attention, operands, node.optional(3), heads, causal, node.attribute("scale"))
