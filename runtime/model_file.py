@@ -15,9 +15,10 @@ from cajal_onnx.types import List
 LARGE = 1 << 30  # bytes of weights that one file may hold; Protobuf stops at twice this
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: str | os.PathLike[str], most: int = -1) -> bytes:
     try:
-        return checked_path(path).read_bytes()
+        with checked_path(path).open("rb") as file:
+            return file.read(most)
     except OSError as error:
         raise CajalError("file", f"cannot read {os.fspath(path)}: {error.strerror}") from error
 
@@ -96,6 +97,17 @@ def read_signature(model: onnx.ModelProto, name: str = "the model") -> Signature
     outputs = [value.name for value in model.graph.output]
     if sorted(map(str, inputs)) != sorted(map(str, found)) or OUTPUT not in outputs:
         raise CajalError("model", f"{name} is damaged: its graph does not match its Cajal signature")
+    return signature
+
+
+def require_signature(model: onnx.ModelProto, name: str = "the model") -> Signature:
+    signature = read_signature(model, name)
+    if signature is None:
+        raise CajalError(
+            "model",
+            f"{name} has no Cajal metadata: Cajal did not compile it, or its end is cut off",
+            help="any network can fill a hole (`--link NAME=NET.onnx`) or be loaded by `cajal.to_torch`",
+        )
     return signature
 
 

@@ -1,0 +1,76 @@
+"""`cajal check` and `cajal compile`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import cajal_onnx
+from cajal_onnx.cli import options
+from cajal_onnx.cli.terminal import note, say
+from cajal_onnx.errors import CajalError, suggestion
+
+
+def check(file: options.File, limit: options.Limit = None, encoding: options.Encoding = None) -> None:
+    """Type-check a program and print the types of its definitions."""
+    from cajal_onnx import driver
+    from cajal_onnx.source_file import read_source
+
+    limits = options.read_limits(limit)
+    if options.is_model(file):
+        signature = cajal_onnx.load(file, limits).signature
+        for hole in signature.holes:
+            say(f"extern {hole.name} : {hole}")
+        say(str(signature))
+        return
+    declared = driver.check(read_source(file, limits, encoding), limits)
+    for name, type_ in declared:
+        say(f"{name} : {type_}")
+    if not declared:
+        note(f"{file} has no definitions")
+
+
+def compile_program(
+    file: options.File,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="OUT.onnx", help="[default: FILE with .onnx for .cj]"),
+    ] = None,
+    level: options.Level = None,
+    entry: options.Entry = None,
+    emit: Annotated[
+        str | None,
+        typer.Option(
+            metavar="STAGE",
+            help="Print the program after parse, typecheck, normalize, bounds, extract, optimise or lower.",
+        ),
+    ] = None,
+    link: options.Links = None,
+    limit: options.Limit = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Compile a program to an ONNX model."""
+    from cajal_onnx import driver, summary
+    from cajal_onnx.source_file import read_source
+
+    limits = options.read_limits(limit)
+    if emit is not None:
+        if emit not in driver.STAGES:
+            raise CajalError(
+                "usage",
+                f"unknown stage `{emit}`; the stages are {', '.join(driver.STAGES)}",
+                help=suggestion(emit, driver.STAGES),
+            )
+        source = read_source(file, limits, encoding)
+        say(driver.emit(source, emit, entry or "main", 1 if level is None else level, limits).rstrip("\n"))
+        if output is None:
+            if link:
+                note("--link applies to the model, which --emit writes only with -o")
+            return
+    program = options.open_program(file, entry, level, link, limits, encoding)
+    output = output or file.with_suffix(".onnx")
+    options.protect(output, [file, *options.linked_files(link)])
+    program.save(output)
+    written = f"wrote {output}: {program.signature}; {summary.contents(program.model, program.signature)}"
+    # Standard output may be holding the stage, or the model itself.
+    (say if emit is None and output.is_file() and not output.is_symlink() else note)(written)

@@ -1,0 +1,94 @@
+"""`cajal eval` and `cajal run`."""
+
+import io
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import cajal_onnx
+from cajal_onnx.atomic import write_atomically
+from cajal_onnx.cli import options
+from cajal_onnx.cli.terminal import note, say
+from cajal_onnx.signature import OUTPUT, SOURCE_KEY
+from cajal_onnx.source import Source
+
+_SHOWN_WHEN_SAVED = 10
+
+
+def evaluate(
+    file: options.File,
+    inputs: options.Inputs = None,
+    entry: options.Entry = None,
+    limit: options.Limit = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Evaluate a program with the reference interpreter."""
+    from cajal_onnx import driver
+    from cajal_onnx.cli.inputs import for_interpreter, read_inputs
+    from cajal_onnx.runtime.decoding import value_text
+    from cajal_onnx.runtime.model_file import metadata
+    from cajal_onnx.source_file import read_source
+
+    written, limits = options.assignments(inputs, "NAME=VALUE"), options.read_limits(limit)
+    if options.is_model(file):
+        program = cajal_onnx.load(file, limits)
+        source = Source(metadata(program.model).get(SOURCE_KEY, ""), f"{file} (its source)")
+        entry = entry or program.signature.entry
+        note(f"evaluating the source stored in {file}, not its graph")
+    else:
+        source, entry = read_source(file, limits, encoding), entry or "main"
+    declared = driver.entry_inputs(source, entry, limits)
+    values = for_interpreter(declared, read_inputs(declared, written, encoding))
+    say(value_text(driver.interpret(source, values, entry, limits)))
+
+
+def run(
+    file: options.File,
+    inputs: options.Inputs = None,
+    device: options.Device = "auto",
+    as_json: Annotated[bool, typer.Option("--json", help='Print {"out": [...]} alone.')] = False,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="OUT.npy", help="Save the result, batch first.")
+    ] = None,
+    level: options.Level = None,
+    entry: options.Entry = None,
+    link: options.Links = None,
+    limit: options.Limit = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Run a program or a model in ONNX Runtime, and print the value and its vector."""
+    from cajal_onnx.cli.inputs import input_files, read_inputs
+    from cajal_onnx.runtime.decoding import decode, vector_text
+    from cajal_onnx.runtime.session import run_checked
+
+    written = options.assignments(inputs, "NAME=VALUE")
+    options.protect(output, [file, *input_files(written.values()), *options.linked_files(link)])
+    program = options.open_program(file, entry, level, link, options.read_limits(limit), encoding)
+    session = program.session(device)
+    out = run_checked(session, read_inputs(program.signature.inputs, written, encoding))
+    if output is not None:
+        save_array(output, out)
+    if as_json:
+        say(json.dumps({OUTPUT: out.tolist()}))
+        return
+    shown = out if output is None else out[:_SHOWN_WHEN_SAVED]
+    for sample in shown:
+        say(f"{decode(program.signature.result, sample)}\n{vector_text(sample)}")
+    if len(shown) < len(out):
+        note(f"all {len(out):,} samples are in {output}")
+    elif not len(out):
+        note("the batch is empty")
+
+
+def save_array(path: Path, array: Any) -> None:
+    """As .npy, or as JSON if the name says so."""
+    import numpy as np
+
+    if path.suffix.lower() == ".json":
+        write_atomically(path, json.dumps({OUTPUT: array.tolist()}).encode() + b"\n")
+        return
+    content = io.BytesIO()
+    np.save(content, array, allow_pickle=False)
+    write_atomically(path, content.getvalue())
