@@ -1,0 +1,68 @@
+"""A model is a program from models/, compiled, with a network in each hole."""
+
+import importlib.resources
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+import cajal_onnx
+from cajal_onnx.experiments import networks
+from cajal_onnx.experiments.idx import SIDE
+from cajal_onnx.experiments.settings import IMAGE_TASKS, Settings
+
+
+def program_name(task: str, model: str) -> str:
+    if task in IMAGE_TASKS:
+        return "blur-i" if model == "i" else f"{task}-{model}"
+    if model == "d":
+        return f"mnist-{task}"
+    return "mnist-sum-i" if task == "sum" else f"mnist-gate-{model}"
+
+
+def program_text(settings: Settings) -> str:
+    name = program_name(settings.task, settings.model)
+    text = (importlib.resources.files("cajal_onnx.models") / f"{name}.cj").read_text(encoding="utf-8")
+    return text.replace("type Total = Nat[19]", f"type Total = Nat[{9 * settings.digits + 1}]")
+
+
+def assemble(settings: Settings) -> Any:
+    """The untrained network, as the torch loader's module."""
+    text = program_text(settings)
+    makers = _network_makers(settings)
+    wanted = [line.split()[1] for line in text.splitlines() if line.startswith("extern ")]
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(settings.seed)
+        holes = {name: makers[name]() for name in wanted}
+        module = cajal_onnx.compile(text).to_torch(**holes)
+        if settings.model == "t":
+            _redraw_map(module, holes, SIDE**2 if settings.task in IMAGE_TASKS else 2)
+    return module
+
+
+def _network_makers(settings: Settings) -> dict[str, Callable[[], nn.Module]]:
+    return {
+        "lift": partial(networks.Shift, 1.0),
+        "lower": partial(networks.Shift, -1.0),
+        "count": partial(networks.cnn, 10),
+        "kernel": networks.kernel_network,
+        "step": networks.ResidualStep,
+        "even": networks.parity_network,
+        "left_even": networks.parity_network,
+        "right_even": networks.parity_network,
+        "network": networks.image_network if settings.task in IMAGE_TASKS else networks.PairNetwork,
+        "digit": lambda: networks.digit_reader(nn.Linear(networks.WIDTH, 10)),
+        "features": networks.digit_reader,
+        "cell": networks.RecurrentCell,
+        "total": partial(networks.sum_readout, settings.digits),
+    }
+
+
+def _redraw_map(module: nn.Module, holes: dict[str, nn.Module], outputs: int) -> None:
+    """The compiler starts `W` the same way every time, but each seed needs a random map of its own."""
+    in_holes = {id(weight) for network in holes.values() for weight in network.parameters()}
+    (coefficients,) = (weight for weight in module.parameters() if id(weight) not in in_holes)
+    bound = (coefficients.numel() / outputs) ** -0.5  # as nn.Linear
+    nn.init.uniform_(coefficients, -bound, bound)

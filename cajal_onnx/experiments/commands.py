@@ -1,0 +1,148 @@
+"""What `cajal train`, `sweep` and `report` do once their options are parsed."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+from cajal_onnx.errors import CajalError
+from cajal_onnx.experiments import mnist
+from cajal_onnx.experiments.metrics import DIVERGED, Metrics, baseline_name, shown
+from cajal_onnx.experiments.progress import Screen, figures, outcome
+from cajal_onnx.experiments.settings import Request
+from cajal_onnx.extras import require_extra
+
+
+def train(
+    request: Request,
+    data: Path | None,
+    sample: bool,
+    device: str,
+    threads: int | None,
+    out: Path,
+    overwrite: bool,
+) -> None:
+    _require_training("`cajal train`")
+    from cajal_onnx.experiments import hardware, training
+    from cajal_onnx.experiments.run_folder import METRICS, MODEL, RunFolder
+
+    place = hardware.torch_device(device)
+    screen = Screen()
+    digits = _digits(data, sample, screen)
+    settings = request.settle(digits)
+    screen.say(
+        f"Model {settings.model} on {settings.task_name}: {settings.steps:,} steps, rate {settings.lr:g}, "
+        f"batch {settings.batch_size}, {settings.train_size:,} examples, seed {settings.seed}, {place}"
+    )
+    started = False
+    with screen.bar("steps", settings.steps) as show:
+
+        def watch(step: int, metrics: Metrics) -> None:
+            nonlocal started
+            if step and not started:
+                screen.say(f"Resuming from step {step:,}")
+            started = True
+            show(step)
+            if (point := metrics.history[-1]).step == step:
+                loss = "not finite" if point.train_loss is None else shown("loss", point.train_loss)
+                screen.say(f"step {step:>6,}: training loss {loss}, {figures(settings.task, point.test)}")
+
+        metrics = training.train(settings, digits, RunFolder(out), device, threads, overwrite, watch)
+    if not started:
+        screen.say("This run was already over.")
+    if metrics.status == DIVERGED:
+        raise CajalError(
+            "data", f"the run {outcome(metrics)}, as {out / METRICS} records", help="try a lower --lr"
+        )
+    screen.say(f"{out / MODEL} in ONNX Runtime, on every test example: {outcome(metrics)}")
+    screen.say(f"Baseline ({baseline_name(settings.task)}): {figures(settings.task, metrics.baseline)}")
+    if metrics.accuracy_by_digits:
+        scores = (f"N = {n}: {shown('accuracy', value)}%" for n, value in metrics.accuracy_by_digits.items())
+        screen.say(f"The same file on sums of N digits: {', '.join(scores)}")
+    if digits.source != mnist.MNIST:
+        screen.say(f"These figures are from {digits}.")
+
+
+def sweep(
+    requests: Sequence[Request],
+    data: Path | None,
+    sample: bool,
+    device: str,
+    jobs: int | None,
+    ray: str | None,
+    out: Path,
+    overwrite: bool,
+    dry_run: bool,
+) -> None:
+    _require_training("`cajal sweep`")
+    from cajal_onnx.experiments import hardware, workers
+    from cajal_onnx.experiments.sweep import Sweep
+
+    if ray is None:
+        hardware.torch_device(device)
+    else:
+        require_extra("ray", "ray", "--ray")
+        hardware.check_device_name(device)
+    screen = Screen()
+    digits = _digits(data, sample, screen)
+    runs = list(dict.fromkeys(request.settle(digits) for request in requests))
+    plan = Sweep(out, device, overwrite)
+    outcomes, pending = plan.split(runs)
+    steps = sum(settings.steps for settings in pending)
+    screen.say(
+        f"{len(runs):,} runs: {len(outcomes):,} already over, {len(pending):,} to do ({steps:,} steps)"
+    )
+    if dry_run:
+        for settings in pending:
+            screen.say(settings.name)
+        return
+    plan.create()
+    if ray is None or not pending:
+        stream = workers.run_locally(plan, pending, digits, jobs or workers.available_cores())
+    else:
+        from cajal_onnx.experiments.cluster import run_on_ray
+
+        stream = run_on_ray(plan, pending, digits, ray, jobs)
+    with closing(stream), screen.bar("runs", len(runs)) as show:
+        show(len(outcomes))
+        for done in stream:
+            outcomes.append(done)
+            text = f"failed: {done.result}" if isinstance(done.result, str) else outcome(done.result)
+            screen.say(f"[{len(outcomes)}/{len(runs)}] {done.settings.name}: {text}")
+            show(len(outcomes))
+    results = [done.result for done in outcomes if isinstance(done.result, Metrics)]
+    diverged = sum(metrics.status == DIVERGED for metrics in results)
+    screen.say(f"{len(results) - diverged:,} finished and {diverged:,} diverged, in {out}, on {digits}")
+    if failed := len(runs) - len(results):
+        raise CajalError(
+            "data", f"{failed:,} of {len(runs):,} runs failed", help="the same command retries them"
+        )
+
+
+def report(folder: Path, out: Path) -> None:
+    for module in ("matplotlib", "filelock"):
+        require_extra(module, "train", "`cajal report`")
+    from cajal_onnx.experiments.report import PAGE, write_report
+    from cajal_onnx.experiments.results import gather
+    from cajal_onnx.experiments.tables import readable_tables
+
+    screen = Screen()
+    results = gather(folder)
+    for experiment in results.experiments:
+        for table in readable_tables(experiment):
+            screen.table(table)
+    for reason in write_report(results, out):
+        screen.say(f"Left out: {reason}")
+    screen.say(f"Wrote {out / PAGE}, with PNG and CSV files beside it")
+
+
+def _require_training(purpose: str) -> None:
+    for module in ("torch", "filelock"):
+        require_extra(module, "train", purpose)
+
+
+def _digits(folder: Path | None, sample: bool, screen: Screen) -> mnist.Digits:
+    if sample and folder is not None:
+        raise CajalError("usage", "give --data or --sample, not both")
+    digits = mnist.sample() if sample else mnist.load(folder, screen.say)
+    screen.say(f"Data: {digits}")
+    return digits

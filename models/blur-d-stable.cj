@@ -1,0 +1,11 @@
+-- Model D for `blur` with a kernel of bounded norm, whose powers cannot explode.
+type Image = Real[28, 28]
+
+extern lift   : Image -> Image           -- adds 1, so that zero padding is background
+extern lower  : Image -> Image           -- takes it off again
+extern count  : Image -> Nat[10]
+extern kernel : Image -> Real[13, 13]
+
+def main (!image : Image) : Image =
+  let !k = normalize (kernel image) in
+  lower (iter (lift image) { y -> conv2d k y } (count image))
