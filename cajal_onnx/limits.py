@@ -35,13 +35,23 @@ class Limits:
 
 
 class Budget:
-    """Counts work against the limit."""
+    """Counts work against the limit. `at` is the expression that a limit error blames."""
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.spent = 0
+        self.at: Span | None = None
 
-    def spend(self, span: Span | None, amount: int = 1) -> None:
+    @property
+    def exhausted(self) -> bool:
+        return self.spent > self.limits.work
+
+    def spend(self, amount: int = 1) -> None:
         self.spent += amount
         if self.spent > self.limits.work:
-            raise self.limits.exceeded("work", "this program takes too many steps to work out", span)
+            raise self.limits.exceeded("work", "this program takes too many steps to work out", self.at)
+
+    def hold(self, elements: int) -> None:
+        if elements > self.limits.tensor:
+            problem = f"this needs a tensor of at least {elements:,} elements"
+            raise self.limits.exceeded("tensor", problem, self.at)

@@ -1,6 +1,10 @@
 """Program text, and positions in it."""
 
+import re
+import unicodedata
+from bisect import bisect_right
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 
@@ -18,7 +22,18 @@ class Source:
 
     def position(self, offset: int) -> tuple[int, int]:
         """The line and column of a character, both from 1."""
-        return self.text.count("\n", 0, offset) + 1, offset - self.text.rfind("\n", 0, offset)
+        line = bisect_right(self._line_starts, offset)
+        return line, offset - self._line_starts[line - 1] + 1
+
+    @cached_property
+    def _line_starts(self) -> list[int]:
+        return [0, *(match.end() for match in re.finditer("\n", self.text))]
+
+    def tidied(self) -> "Source":
+        """The same program however an editor saved it, with columns as the editor shows them."""
+        text = re.sub("\r\n?|[\x85\u2028\u2029]", "\n", self.text.replace("\ufeff", ""))
+        text = re.sub("[\xa0\u2007\u202f]", " ", re.sub("[\ud800-\udfff]", "\ufffd", text))
+        return Source(unicodedata.normalize("NFC", text), self.name)
 
     def excerpt(self, span: Span, width: int = 60) -> str:
         """The text of a span on one line, shortened to fit in a message."""

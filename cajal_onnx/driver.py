@@ -1,0 +1,133 @@
+"""Runs the passes in order."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import onnx
+
+from cajal_onnx import core, interpreter
+from cajal_onnx.deep import with_deep_stack
+from cajal_onnx.errors import CajalError, suggestion
+from cajal_onnx.ir.algebra import Algebra
+from cajal_onnx.ir.text import show_unit
+from cajal_onnx.limits import Budget, Limits
+from cajal_onnx.passes.bounds import infer_bounds
+from cajal_onnx.passes.extract import extract
+from cajal_onnx.passes.lower import lower
+from cajal_onnx.passes.normalize import normalize
+from cajal_onnx.passes.optimise import optimise
+from cajal_onnx.passes.parse import parse
+from cajal_onnx.passes.typecheck import typecheck
+from cajal_onnx.printing import show_core, show_syntax
+from cajal_onnx.signature import Input
+from cajal_onnx.source import Source
+
+T = TypeVar("T")
+
+_PRINTERS: dict[str, Callable[[Any], str]] = {
+    "parse": show_syntax,
+    "typecheck": show_core,
+    "normalize": show_core,
+    "bounds": show_unit,
+    "extract": show_unit,
+    "optimise": show_unit,
+    "lower": onnx.printer.to_text,
+}
+STAGES = tuple(_PRINTERS)
+LEVELS = (0, 1, 2)
+_DEFAULT_LIMITS = Limits()
+
+
+def _pipeline(source: Source, entry: str, opt: int, limits: Limits) -> Iterator[Any]:
+    """The result of each stage in turn."""
+    yield (tree := parse(source, limits))
+    yield (module := typecheck(tree, limits))
+    yield (normal := normalize(module, _entry(module, entry).name))
+    yield (unit := infer_bounds(normal, _entry(normal, entry), source, Budget(limits)))
+    algebra = Algebra(Budget(limits), unit.result.origin)
+    yield (unit := extract(unit, algebra, opt))
+    yield (unit := optimise(unit, algebra, opt))
+    yield lower(unit, module, source)
+
+
+def run_until(
+    stage: str, source: Source, entry: str, opt: int, limits: Limits, then: Callable[[Any], T]
+) -> T:
+    if stage not in STAGES:
+        known = ", ".join(STAGES)
+        raise CajalError(
+            "usage", f"there is no stage `{stage}`; the stages are {known}", help=suggestion(stage, STAGES)
+        )
+    if opt not in LEVELS or isinstance(opt, bool):
+        raise CajalError("usage", f"the optimisation level must be 0, 1 or 2, not {opt!r}")
+
+    def work(tidy: Source) -> T:
+        results = zip(STAGES, _pipeline(tidy, entry, opt, limits), strict=True)
+        return then(next(result for name, result in results if name == stage))
+
+    return _on(source, limits, work)
+
+
+def compile_model(
+    source: Source, entry: str = "main", opt: int = 1, limits: Limits = _DEFAULT_LIMITS
+) -> onnx.ModelProto:
+    model: onnx.ModelProto = run_until("lower", source, entry, opt, limits, lambda model: model)
+    return model
+
+
+def emit(
+    source: Source, stage: str, entry: str = "main", opt: int = 1, limits: Limits = _DEFAULT_LIMITS
+) -> str:
+    return run_until(stage, source, entry, opt, limits, lambda result: _PRINTERS[stage](result))
+
+
+def check(source: Source, limits: Limits = _DEFAULT_LIMITS) -> list[tuple[str, str]]:
+    """Each declared name with its type. The bounds of `main`, if there is one, are checked too."""
+
+    def work(tidy: Source) -> list[tuple[str, str]]:
+        stages = _pipeline(tidy, "main", 0, limits)
+        _, module = next(stages), next(stages)
+        if isinstance(module.get("main"), core.Definition):
+            next(stages), next(stages)
+        return [(name, _type_of(declaration)) for name, declaration in module.items()]
+
+    return _on(source, limits, work)
+
+
+def entry_inputs(source: Source, entry: str = "main", limits: Limits = _DEFAULT_LIMITS) -> tuple[Input, ...]:
+    definition = run_until("typecheck", source, entry, 0, limits, lambda module: _entry(module, entry))
+    return tuple(Input(binder.name, binder.type, binder.shared) for binder in definition.parameters)
+
+
+def interpret(
+    source: Source, inputs: Mapping[str, object], entry: str = "main", limits: Limits = _DEFAULT_LIMITS
+) -> object:
+    def evaluate(module: core.Module) -> object:
+        return interpreter.interpret(module, _entry(module, entry), inputs, limits)
+
+    return run_until("typecheck", source, entry, 0, limits, evaluate)
+
+
+def _on(source: Source, limits: Limits, work: Callable[[Source], T]) -> T:
+    tidy = source.tidied()
+    try:
+        return with_deep_stack(lambda: work(tidy), limits)
+    except CajalError as error:
+        # The passes' frames could be as many as the program is deep, and say nothing to its author.
+        raise CajalError(error.code, error.message, error.labels, error.help, tidy) from None
+
+
+def _entry(module: core.Module, name: str) -> core.Definition:
+    definitions = {key: value for key, value in module.items() if isinstance(value, core.Definition)}
+    if name not in definitions:
+        help = (
+            suggestion(name, definitions) or f"write `def {name} ... = ...`, or name another with `--entry`"
+        )
+        raise CajalError("unbound", f"there is no definition named `{name}` to start from", help=help)
+    return definitions[name]
+
+
+def _type_of(declaration: core.Declaration) -> str:
+    if isinstance(declaration, core.Definition):
+        return str(declaration.term.type)
+    return str(declaration.hole if isinstance(declaration, core.Extern) else declaration.type)

@@ -1,0 +1,1 @@
+"""The graph form that the later passes share: nodes, and their sized and tensor operations."""

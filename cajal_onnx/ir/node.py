@@ -1,0 +1,189 @@
+"""Immutable, hash-consed graph nodes, and the operations that both dialects have.
+
+A node belongs to a loop's body only by depending on a variable that the loop binds. So sharing and
+hoisting need no pass: equal computations are one node, and an invariant lies outside its loop.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cajal_onnx.diagnostics import Label
+from cajal_onnx.errors import CajalError
+from cajal_onnx.lengths import Dim, Shape, elements
+from cajal_onnx.limits import Budget
+from cajal_onnx.signature import Hole
+from cajal_onnx.source import Span
+from cajal_onnx.types import Type
+
+_MOST_AXES = 24  # well inside what numpy and Einsum's alphabet can name
+_NODE_COST = 4  # of a new node, in units of the work limit
+
+
+class Origin(NamedTuple):
+    """The piece of source that a node computes."""
+
+    span: Span
+    type: Type
+    name: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A named outer axis, such as the batch. Operations map over it and broadcast along it."""
+
+    name: str
+    serial: int
+    size: Dim
+
+
+@dataclass(frozen=True)
+class Op:
+    pass
+
+
+@dataclass(frozen=True)
+class Input(Op):
+    name: str
+
+
+@dataclass(frozen=True)
+class Weight(Op):
+    name: str
+    fan_in: int
+
+
+@dataclass(frozen=True)
+class Network(Op):
+    """What fills a hole. As a leaf, it keeps each call from looking like a constant."""
+
+    hole: Hole
+
+
+@dataclass(frozen=True, eq=False)
+class Variable(Op):
+    name: str
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+
+@dataclass(frozen=True)
+class Call(Op):
+    """args: the network, then its arguments."""
+
+
+@dataclass(frozen=True)
+class Builtin(Op):
+    name: str
+
+
+@dataclass(frozen=True)
+class Part(Op):
+    """One of a loop's several results."""
+
+    index: int
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Node:
+    op: Op
+    args: tuple[Node, ...]
+    shape: Shape  # of one sample
+    frames: tuple[Frame, ...]  # in order of serial
+    binds: tuple[Node, ...]  # variables that only `bodies` may use
+    bodies: tuple[Node, ...]
+    free: frozenset[Node]  # the variables, inputs, weights and networks that it depends on
+    nonlinear: frozenset[Node]  # those of them that pass through a nonlinear operation
+    origin: Origin
+    serial: int
+
+
+_NOTHING: frozenset[Node] = frozenset()
+
+
+class Graph:
+    """Makes nodes. `origin` is stamped on each new one."""
+
+    def __init__(self, budget: Budget, origin: Origin) -> None:
+        self.budget = budget
+        self.origin = origin
+        self._nodes: dict[object, Node] = {}
+
+    def node(
+        self,
+        op: Op,
+        args: tuple[Node, ...],
+        shape: Shape,
+        frames: tuple[Frame, ...] = (),
+        binds: tuple[Node, ...] = (),
+        bodies: tuple[Node, ...] = (),
+    ) -> Node:
+        key = op, args, shape, frames, bodies
+        if (existing := self._nodes.get(key)) is not None:
+            return existing
+        self.budget.spend(_NODE_COST)
+        self.require_room(shape, frames)
+        free = _union([part.free for part in args + bodies])
+        nonlinear = _union(
+            [part.nonlinear for part in args + bodies] + [a.free for a in nonlinear_args(op, args)]
+        )
+        if binds:
+            if not nonlinear.isdisjoint(binds):
+                nonlinear = nonlinear.union(*[arg.free for arg in args])
+            free, nonlinear = free.difference(binds), nonlinear.difference(binds)
+        node = Node(op, args, shape, frames, binds, bodies, free, nonlinear, self.origin, len(self._nodes))
+        if isinstance(op, Input | Weight | Network | Variable):
+            object.__setattr__(node, "free", frozenset([node]))
+        self._nodes[key] = node
+        return node
+
+    def variable(self, name: str, shape: Shape, frames: tuple[Frame, ...] = ()) -> Node:
+        return self.node(Variable(name), (), shape, frames)
+
+    def require_room(self, shape: Shape, frames: tuple[Frame, ...] = ()) -> None:
+        size = elements(shape) * elements([frame.size for frame in frames]) if frames else elements(shape)
+        if size > self.budget.limits.tensor:
+            self.budget.at = self.origin.span
+            self.budget.hold(size)
+        if len(shape) + len(frames) > _MOST_AXES:
+            message = f"this needs a tensor with more than {_MOST_AXES} axes"
+            raise CajalError("limit", message, [Label(self.origin.span)])
+
+
+def _union(sets: list[frozenset[Node]]) -> frozenset[Node]:
+    """Reuses a set where it can: most nodes depend on just what their operand does."""
+    result = _NOTHING
+    for other in sets:
+        if other is not result and not other <= result:
+            result = other if result <= other else result | other
+    return result
+
+
+def nonlinear_args(op: Op, args: tuple[Node, ...]) -> tuple[Node, ...]:
+    if isinstance(op, Builtin):
+        return () if op.name == "conv2d" else args
+    if isinstance(op, Call):
+        return tuple(arg for arg, linear in zip(args[1:], hole_of(args[0]).linear, strict=True) if not linear)
+    return ()
+
+
+def hole_of(network: Node) -> Hole:
+    assert isinstance(network.op, Network)
+    return network.op.hole
+
+
+def reachable(roots: Iterable[Node], depending_on: frozenset[Node] | None = None) -> list[Node]:
+    """The nodes under `roots`, operands first; optionally only those that use given variables."""
+    found: set[Node] = set()
+    pending = list(roots)
+    while pending:
+        node = pending.pop()
+        if node not in found and (depending_on is None or not depending_on.isdisjoint(node.free)):
+            found.add(node)
+            pending += node.args + node.bodies
+            if depending_on is not None and node.binds:
+                depending_on = depending_on.union(node.binds)
+    return sorted(found, key=lambda node: node.serial)

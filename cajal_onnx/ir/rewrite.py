@@ -1,0 +1,92 @@
+"""The walk that every graph pass shares: each node is translated once for each binding of its variables."""
+
+from collections.abc import Mapping, Sequence
+
+from cajal_onnx.ir import tensor
+from cajal_onnx.ir.algebra import Algebra
+from cajal_onnx.ir.node import Builtin, Call, Frame, Node, Part, Variable
+
+
+class Translator:
+    def __init__(self, algebra: Algebra, done: Mapping[Node, Node] | None = None) -> None:
+        self.algebra = algebra
+        self._done = dict(done or {})
+        self._scopes: list[tuple[frozenset[Node], dict[Node, Node]]] = []
+
+    def __call__(self, node: Node) -> Node:
+        done = self._done
+        for variables, scope in reversed(self._scopes):
+            if not variables.isdisjoint(node.free):
+                done = scope
+                break
+        if node not in done:
+            algebra, outer = self.algebra, self.algebra.origin
+            algebra.origin, algebra.budget.at = node.origin, node.origin.span
+            algebra.budget.spend()
+            done[node] = self.translate(node)
+            algebra.origin = outer
+        return done[node]
+
+    def bodies(self, binder: Node, values: Sequence[Node]) -> list[Node]:
+        """Translates a node's bodies, with values for the variables that it binds."""
+        return self.under(dict(zip(binder.binds, values, strict=True)), binder.bodies)
+
+    def under(self, values: dict[Node, Node], nodes: Sequence[Node]) -> list[Node]:
+        self._scopes.append((frozenset().union(*[node.free for node in values]), values))
+        results = [self(node) for node in nodes]
+        self._scopes.pop()
+        return results
+
+    def translate(self, node: Node) -> Node:
+        raise NotImplementedError
+
+
+class Rewriter(Translator):
+    """Rebuilds the tensor form as it is. A pass overrides `translate` for the nodes that it changes."""
+
+    def translate(self, node: Node) -> Node:
+        return self.rebuild(node, [self(arg) for arg in node.args])
+
+    def rebuild(self, node: Node, args: list[Node]) -> Node:
+        algebra = self.algebra
+        if not node.binds and tuple(args) == node.args:
+            return node
+        match node.op:
+            case tensor.Einsum(inputs, output):
+                return algebra.einsum(output, *zip(args, inputs, strict=True))
+            case tensor.Add():
+                return algebra.add(*args)
+            case tensor.Pad(axis, before, after):
+                return algebra.pad(args[0], axis, before, after)
+            case tensor.Align(axis, like_axis):
+                return algebra.align(args[0], args[1], axis, like_axis)
+            case tensor.Take(index):
+                return algebra.take(args[0], index)
+            case tensor.Select(axis, indices):
+                return algebra.select(args[0], axis, indices.array)
+            case tensor.Enter(axis, frame):
+                return algebra.enter(args[0], axis, frame)
+            case tensor.Leave(axis, frame):
+                return algebra.leave(args[0], axis, frame)
+            case tensor.Eye(axis):
+                return algebra.eye(args[0], axis)
+            case Call():
+                return algebra.operate(node.op, tuple(args), node.shape)
+            case Builtin():
+                return algebra.operate(node.op, tuple(args), args[-1].shape)
+            case Part(index):
+                return algebra.part(args[0], index)
+        assert isinstance(node.op, tensor.Recur), node.op
+        return algebra.recur(
+            node.op, args, names(node), self.frames_read(node), lambda v: self.bodies(node, v)
+        )
+
+    def frames_read(self, loop: Node) -> set[Frame]:
+        """The frames that a loop's state takes on from the values that its step reads."""
+        inside = tensor.interior(loop)
+        local = {node.op.frame for node in inside if isinstance(node.op, tensor.Leave)}
+        return set(tensor.frames_of(*[self(node) for node in tensor.invariants(loop, inside)])) - local
+
+
+def names(binder: Node) -> list[str]:
+    return [variable.op.name for variable in binder.binds if isinstance(variable.op, Variable)]

@@ -1,0 +1,73 @@
+"""The sized form: first-order operations of the calculus, with the length of every axis known.
+
+Operands may be shorter than the result on a Nat axis; the missing entries are zero.
+"""
+
+from dataclasses import dataclass, field
+
+from cajal_onnx.ir.node import Op
+from cajal_onnx.lengths import Dim, Shape
+
+
+@dataclass(frozen=True)
+class OneHot(Op):
+    index: int
+
+
+@dataclass(frozen=True)
+class Succ(Op):
+    times: int
+
+
+@dataclass(frozen=True)
+class Widen(Op):
+    """Pads each axis to at least the given length."""
+
+    least: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Mix(Op):
+    """args: weights, then one branch for each weight."""
+
+
+@dataclass(frozen=True)
+class Outer(Op):
+    """args: the two parts of a pair."""
+
+
+@dataclass(frozen=True)
+class Apply(Op):
+    """args: a function's tensor, and an argument that fits its last axes."""
+
+
+@dataclass(frozen=True)
+class Element(Op):
+    """One time step of a list."""
+
+    index: int
+
+
+@dataclass(frozen=True)
+class Tabulate(Op):
+    """The tensor of a function whose body is linear in the bound variable."""
+
+
+@dataclass(frozen=True)
+class Unpair(Op):
+    """args: a dense pair. The body is linear in each of the two bound parts."""
+
+
+@dataclass(frozen=True)
+class Loop(Op):
+    """A recurrence over one state, or over each part of a pair that is still factored.
+
+    args: the bases, then the weights of the trajectory, then the list if it is a fold. binds: the
+    states, then the element. bodies: the next states. The result is the weighted sum of the states'
+    outer products. A `repeat` has no weights and yields the last states, which `Part` picks out.
+    """
+
+    repeat: bool
+    times: Dim  # how often the step runs
+    fed: tuple[Shape, ...] = field(repr=False)  # the longest states that the step is given
+    held: tuple[Shape, ...]  # the longest states

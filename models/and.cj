@@ -1,0 +1,4 @@
+-- The AND gate. Both branches must use y, even where it decides nothing.
+def main (x : Bool) (y : Bool) : Bool =
+  if x then (if y then tt else ff)
+       else (if y then ff else ff)

@@ -1,0 +1,4 @@
+-- The equality gate, as a bilinear map.
+def main (x : Bool) (y : Bool) : Bool =
+  if x then (if y then tt else ff)
+       else (if y then ff else tt)

@@ -1,0 +1,120 @@
+"""Normal form to sized form: first-order, with the length of every Nat worked out and checked."""
+
+from collections.abc import Iterator
+
+from cajal_onnx import core, types
+from cajal_onnx.diagnostics import Label
+from cajal_onnx.errors import CajalError
+from cajal_onnx.growth import GrowingLoop, Growth
+from cajal_onnx.ir import sized
+from cajal_onnx.ir.node import Input, Network, Node, Origin, Weight, hole_of, reachable
+from cajal_onnx.ir.unit import Unit
+from cajal_onnx.lengths import Dim, Shape, Symbol, plus, static, unknown
+from cajal_onnx.limits import Budget
+from cajal_onnx.passes.bounds.layout import argument_types, axis_leaves, map_nats
+from cajal_onnx.passes.bounds.specialise import Specialiser
+from cajal_onnx.passes.bounds.tensors import Tensors
+from cajal_onnx.passes.bounds.values import Items, Value, call
+from cajal_onnx.passes.type_rules import require_finite, type_error
+from cajal_onnx.signature import OUTPUT, Signature
+from cajal_onnx.signature import Input as Parameter
+from cajal_onnx.source import Source, Span
+from cajal_onnx.types import Type, axes, contains
+
+
+def infer_bounds(module: core.Module, entry: core.Definition, source: Source, budget: Budget) -> Unit:
+    origin = Origin(entry.span, entry.result)
+    tensors = Tensors(budget, origin)
+    for argument in argument_types(entry.result):
+        require_finite(argument, entry.span, "the argument of a function-typed result")
+    inputs: list[Node] = []
+    arguments = [_receive(parameter, tensors, inputs) for parameter in entry.parameters]
+    value = call(Specialiser(module, tensors).declared(module[entry.name]), arguments)
+    tensors.origin = origin
+    result = tensors.widen(tensors.reify(value, entry.result), entry.result)
+    tensors.ledger.settle()
+
+    nodes = reachable([result])
+    _require_distinct_names([*inputs, *(node for node in nodes if isinstance(node.op, Weight))])
+    called = {hole_of(node).name for node in nodes if isinstance(node.op, Network)}
+    signature = Signature(
+        entry.name,
+        tuple(Parameter(p.name, p.type, p.shared) for p in entry.parameters),
+        _with_lengths(entry.result, result.shape),
+        tuple(d.hole for d in module.values() if isinstance(d, core.Extern) and d.name in called),
+        result.nonlinear.isdisjoint(inputs)
+        and not any(p.shared or isinstance(p.type, types.List) for p in entry.parameters),
+    )
+    return Unit(signature, tuple(inputs), result, Growth(tuple(_growing_loops(nodes, tensors, source))))
+
+
+def _receive(parameter: core.Binder, tensors: Tensors, inputs: list[Node]) -> Value:
+    """Adds a parameter's graph inputs, and gives its value."""
+    name, type_ = parameter.name, parameter.type
+    tensors.origin = Origin(parameter.span, type_, name)
+    for function in _functions_in(type_):
+        require_finite(function, parameter.span, f"the function-typed input `{name}`")
+
+    def length(size: int | None, graph_input: str, axis: int) -> Dim:
+        if size is not None:
+            return size
+        symbol = Symbol(graph_input, axis)
+        tensors.ledger.inputs[symbol] = name
+        return unknown(symbol)
+
+    if not isinstance(type_, types.List):
+        shape = tuple(length(size, name, axis) for axis, size in enumerate(axes(type_), 1))
+        inputs.append(tensors.node(Input(name), (), shape))
+        return tensors.reflect(inputs[-1], type_)
+    weights_name = Parameter(name, type_).length_name
+    prefixes = length(None if type_.length is None else type_.length + 1, weights_name, 1)
+    shape = tuple(length(size, name, axis) for axis, size in enumerate(axes(type_.element), 2))
+    inputs.append(tensors.node(Input(name), (), (plus(prefixes, -1), *shape)))
+    tensors.origin = Origin(
+        parameter.span, types.Nat(prefixes if isinstance(prefixes, int) else None), weights_name
+    )
+    inputs.append(tensors.node(Input(weights_name), (), (prefixes,)))
+    return Items(inputs[-2], inputs[-1], type_.element)
+
+
+def _functions_in(type_: Type) -> list[Type]:
+    match type_:
+        case types.Pair(left, right):
+            return _functions_in(left) + _functions_in(right)
+        case types.List(element):
+            return _functions_in(element)
+    return [type_] if contains(type_, types.Function) else []
+
+
+def _require_distinct_names(nodes: list[Node]) -> None:
+    taken: dict[str, Span | None] = {OUTPUT: None}
+    for node in nodes:
+        assert isinstance(node.op, Input | Weight)
+        name, span = node.op.name, node.origin.span
+        if name == OUTPUT:
+            raise type_error(
+                f"`{OUTPUT}` is the name of the model's output", span, help="choose another name"
+            )
+        if (earlier := taken.get(name)) is not None:
+            labels = [Label(span, "and again here"), Label(earlier, "named here")]
+            help = "inputs and params need distinct names, and a list `xs` also takes `xs_length`"
+            raise CajalError("type", f"the model would have two tensors named `{name}`", labels, help)
+        taken[name] = span
+
+
+def _with_lengths(type_: Type, shape: Shape) -> Type:
+    lengths = (
+        dim for leaf, dim in zip(axis_leaves(type_), shape, strict=True) if isinstance(leaf, types.Nat)
+    )
+    return map_nats(type_, lambda _, __: types.Nat(dim if isinstance(dim := next(lengths), int) else None))
+
+
+def _growing_loops(nodes: list[Node], tensors: Tensors, source: Source) -> Iterator[GrowingLoop]:
+    for node in nodes:
+        if isinstance(node.op, sized.Loop):
+            tensors.budget.at = span = node.origin.span
+            worst = [tuple(map(tensors.ledger.worst_case, shape)) for shape in node.op.held]
+            state = max(worst, key=lambda shape: static(shape) is None) if node.op.repeat else sum(worst, ())
+            if static(state) is None:
+                where = f"`{source.excerpt(span)}` on line {source.position(span.start)[0]}"
+                yield GrowingLoop(where, state, tensors.ledger.worst_case(node.op.times))

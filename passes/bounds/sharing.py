@@ -1,0 +1,119 @@
+"""Keeps a function that is called many times from being expanded many times.
+
+Cheap calls are inlined. Once inlining has proved costly, the function becomes a table, made once for
+each size of its arguments. Without this, definitions that each call the last twice are exponential.
+"""
+
+from cajal_onnx import types
+from cajal_onnx.errors import CajalError
+from cajal_onnx.lengths import elements, static
+from cajal_onnx.passes.bounds.layout import LARGEST_TABLE, axis_leaves, has_fixed_form, map_nats
+from cajal_onnx.passes.bounds.tensors import Tensors
+from cajal_onnx.passes.bounds.values import Function, Known, Parts, Value, call, saturated
+from cajal_onnx.types import Type, uncurry
+
+_CHEAP_WORK = 200  # a call that costs no more is always inlined
+_WORK_PER_BASIS_VECTOR = 12  # a table costs a run of the body for each basis vector
+_LARGEST_BASIS = 512
+_MOST_INLINED_LOOPS = 16  # a table would hide a loop, so short of this, loops stay as written
+_WORK_WORTH_A_DENSE_PAIR = 100_000  # where a dense pair could make a later hole meaningless
+
+
+def share(value: Value, type_: Type, tensors: Tensors, all_linear: bool) -> Value:
+    if isinstance(value, Parts) and isinstance(type_, types.Pair):
+        left = share(value.left, type_.left, tensors, all_linear)
+        return Parts(left, share(value.right, type_.right, tensors, all_linear))
+    if not isinstance(value, Function) or value.shared:
+        return value
+    function = saturated(type_, _Shared(value, type_, tensors, all_linear).call)
+    assert isinstance(function, Function)
+    return Function(function.apply, shared=True)
+
+
+class _Shared:
+    def __init__(self, function: Function, type_: Type, tensors: Tensors, all_linear: bool) -> None:
+        self.function = function
+        self.type = type_
+        self.tensors = tensors
+        self.all_linear = all_linear
+        self.results: dict[tuple[Value, ...], Value] = {}
+        self.tables: dict[tuple[Value | Type, ...], Value | None] = {}
+        self.work = 0  # of the last call that was inlined
+        self.factored = False
+
+    def call(self, arguments: tuple[Value, ...]) -> Value:
+        if arguments not in self.results:
+            result = self.through_table(arguments) if self.work > _CHEAP_WORK else None
+            self.results[arguments] = self.inline(arguments) if result is None else result
+        return self.results[arguments]
+
+    def inline(self, arguments: tuple[Value, ...]) -> Value:
+        tensors = self.tensors
+        spent, loops = tensors.budget.spent, tensors.loops_made
+        result = call(self.function, arguments)
+        self.work = tensors.budget.spent - spent
+        if 0 < tensors.loops_made - loops <= _MOST_INLINED_LOOPS:
+            self.work = min(self.work, _CHEAP_WORK)
+        self.factored = isinstance(result, Parts)
+        return result
+
+    def through_table(self, arguments: tuple[Value, ...]) -> Value | None:
+        parameters, result = uncurry(self.type)
+        if not has_fixed_form(result):
+            return None
+        if self.factored and not self.all_linear and self.work < _WORK_WORTH_A_DENSE_PAIR:
+            return None
+        described = [
+            self.describe(argument, type_) for argument, type_ in zip(arguments, parameters, strict=True)
+        ]
+        key = tuple([part for part, _ in described])
+        tabulated = [value for _, value in described if value is not None]
+        if not tabulated:
+            return None
+        if key not in self.tables:
+            basis = elements(size or 1 for part in key if isinstance(part, Type) for size in types.axes(part))
+            if basis > _LARGEST_BASIS or self.work < basis * _WORK_PER_BASIS_VECTOR:
+                return None
+            self.tables[key] = self.tabulate(key, result)
+        table = self.tables[key]
+        return None if table is None else call(table, tabulated)
+
+    def describe(self, argument: Value, type_: Type) -> tuple[Value | Type, Value | None]:
+        """The exact type and the tensor of an argument to tabulate over; or one to specialise to."""
+        if isinstance(argument, Known) or isinstance(type_, types.List) or not has_fixed_form(type_):
+            return argument, None
+        try:
+            node = self.tensors.reify(argument, type_)
+        except CajalError:
+            if self.tensors.budget.exhausted:
+                raise
+            return argument, None
+        shape = static(node.shape)
+        if shape is None:
+            return argument, None
+        lengths = (
+            n for leaf, n in zip(axis_leaves(type_), shape, strict=True) if isinstance(leaf, types.Nat)
+        )
+        exact = map_nats(type_, lambda _, __: types.Nat(next(lengths)))
+        return exact, self.tensors.reflect(node, exact)
+
+    def tabulate(self, key: tuple[Value | Type, ...], result: Type) -> Value | None:
+        type_ = result
+        for part in reversed(key):
+            if isinstance(part, Type):
+                type_ = types.Function(part, type_)
+
+        def specialised(given: tuple[Value, ...]) -> Value:
+            remaining = iter(given)
+            return call(self.function, [next(remaining) if isinstance(part, Type) else part for part in key])
+
+        origin = self.tensors.origin
+        try:
+            table = self.tensors.reify(saturated(type_, specialised), type_)
+        except CajalError:  # inlining will either manage, or report the same fault more exactly
+            if self.tensors.budget.exhausted:
+                raise
+            return None
+        finally:
+            self.tensors.origin = origin
+        return self.tensors.reflect(table, type_) if elements(table.shape) <= LARGEST_TABLE else None

@@ -1,0 +1,148 @@
+"""Evaluates the normal form on lengths, which specialises each function to the sizes it is used at."""
+
+from functools import partial
+from math import prod
+
+from cajal_onnx import core, types
+from cajal_onnx.core import Scope, Term
+from cajal_onnx.ir.node import Builtin, Call, Network, Node, Origin, Weight
+from cajal_onnx.passes.bounds.loops import LoopSizer
+from cajal_onnx.passes.bounds.sharing import share
+from cajal_onnx.passes.bounds.tensors import Tensors, finite_axes
+from cajal_onnx.passes.bounds.values import Function, Known, Parts, Value, call, saturated
+from cajal_onnx.signature import Hole
+from cajal_onnx.source import Span
+from cajal_onnx.types import Type, uncurry
+
+
+class Specialiser:
+    def __init__(self, module: core.Module, tensors: Tensors) -> None:
+        self.module = module
+        self.tensors = tensors
+        self.budget = tensors.budget
+        self.globals: dict[str, Value] = {}
+        self.all_linear = all(map(_is_linear, module.values()))
+        self.loop: Span | None = None  # the outermost loop being sized, which a limit is blamed on
+
+    def evaluate(self, term: Term, scope: Scope[Value], name: str = "") -> Value:
+        while isinstance(term, core.Let):
+            binder = term.binder
+            scope.values[binder] = self.shared(self.evaluate(term.value, scope, binder.name), binder.type)
+            term = term.body
+        self.budget.at = self.loop or term.span
+        self.budget.spend()
+        match term:
+            case core.Local(_, _, binder):
+                return scope[binder]
+            case core.Literal(_, type_, index):
+                return Known(index, index + 1 if isinstance(type_, types.Nat) else finite_axes(type_)[0])
+            case core.Global():
+                return self.reference(term)
+            case core.Lambda():
+                return self.closure(term, scope)
+            case core.Pair(_, _, left, right):
+                return Parts(self.evaluate(left, scope), self.evaluate(right, scope))
+        return self.operate(term, scope, Origin(term.span, term.type, name))
+
+    def operate(self, term: Term, scope: Scope[Value], origin: Origin) -> Value:
+        tensors = self.tensors
+
+        def operands(*terms: Term) -> list[Value]:
+            values = [self.evaluate(operand, scope) for operand in terms]
+            tensors.origin = origin
+            return values
+
+        match term:
+            case core.Apply(_, _, function, argument):
+                callee, value = operands(function, argument)
+                return call(callee, [value])
+            case core.Succ(_, _, operand, times):
+                return tensors.succ(operands(operand)[0], times)
+            case core.Ascribe(span, type_, operand, declared):
+                return tensors.ascribe(operands(operand)[0], type_, span, declared)
+            case core.Match(_, type_, subject, branches):
+                weights = self.evaluate(subject, scope)
+                if isinstance(weights, Known):
+                    return self.evaluate(branches[weights.index], scope, origin.name)
+                assert isinstance(weights, Node)
+                return tensors.mix(weights, operands(*branches), type_)
+            case core.Unpair(_, type_, first, second, pair, body):
+
+                def use(left: Value, right: Value) -> Value:
+                    parts = {first: self.shared(left, first.type), second: self.shared(right, second.type)}
+                    return self.evaluate(body, Scope(scope, parts))
+
+                return tensors.split(operands(pair)[0], use, type_)
+            case core.Loop():
+                base, over = operands(term.base, term.over)
+                outer, self.loop = self.loop, self.loop or term.span
+                try:
+                    return LoopSizer(
+                        tensors, term, origin, base, over, partial(self.step, term, scope)
+                    ).result()
+                finally:
+                    self.loop = outer
+        assert isinstance(term, core.Builtin)
+        typed = zip(operands(*term.arguments), term.arguments, strict=True)
+        args = tuple(
+            tensors.widen(tensors.reify(value, argument.type), argument.type) for value, argument in typed
+        )
+        return tensors.reflect(tensors.operate(Builtin(term.name), args, args[-1].shape), term.type)
+
+    def step(self, term: core.Loop, scope: Scope[Value], state: Value, element: Value | None) -> Value:
+        inner = Scope(scope, {term.state: state})
+        if term.element is not None and element is not None:
+            inner.values[term.element] = element
+        return self.shared(self.evaluate(term.step, inner), term.type)
+
+    def closure(self, term: core.Lambda, scope: Scope[Value]) -> Value:
+        results: dict[Value, Value] = {}
+
+        def apply(argument: Value) -> Value:
+            if argument not in results:
+                results[argument] = self.evaluate(term.body, Scope(scope, {term.binder: argument}))
+            return results[argument]
+
+        return Function(apply)
+
+    def shared(self, value: Value, type_: Type) -> Value:
+        return share(value, type_, self.tensors, self.all_linear)
+
+    def reference(self, term: core.Global) -> Value:
+        if term.name not in self.globals:
+            self.globals[term.name] = self.declared(self.module[term.name])
+        return self.globals[term.name]
+
+    def declared(self, declaration: core.Declaration) -> Value:
+        tensors = self.tensors
+        if isinstance(declaration, core.Definition):
+            return self.shared(
+                self.evaluate(declaration.term, Scope(), declaration.name), declaration.term.type
+            )
+        tensors.origin = Origin(declaration.span, declaration.type, declaration.name)
+        if isinstance(declaration, core.Extern):
+            network = tensors.node(Network(declaration.hole), (), ())
+            return saturated(declaration.type, partial(self.call_hole, network, declaration.hole))
+        arguments, result = uncurry(declaration.type)
+        fan_in = prod(size for part in arguments or [result] for size in finite_axes(part))
+        weight = tensors.node(Weight(declaration.name, fan_in), (), finite_axes(declaration.type))
+        return tensors.reflect(weight, declaration.type)
+
+    def call_hole(self, network: Node, hole: Hole, given: tuple[Value, ...]) -> Value:
+        tensors = self.tensors
+        args = [tensors.fitted(value, type_) for value, type_ in zip(given, hole.arguments, strict=True)]
+        return tensors.reflect(
+            tensors.operate(Call(), (network, *args), finite_axes(hole.result)), hole.result
+        )
+
+
+def _is_linear(declaration: core.Declaration) -> bool:
+    if isinstance(declaration, core.Extern):
+        return all(declaration.hole.linear)
+    pending = [declaration.term] if isinstance(declaration, core.Definition) else []
+    while pending:
+        term = pending.pop()
+        if isinstance(term, core.Builtin) and term.name != "conv2d":
+            return False
+        pending.extend(core.children(term))
+    return True

@@ -1,0 +1,159 @@
+"""Turns each operation of the sized form into linear algebra."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from cajal_onnx.ir import sized, tensor
+from cajal_onnx.ir.algebra import Algebra
+from cajal_onnx.ir.evaluate import spread
+from cajal_onnx.ir.node import Builtin, Call, Frame, Input, Network, Node, Part, Weight, hole_of
+from cajal_onnx.ir.rewrite import Translator, names
+from cajal_onnx.ir.tensor import BATCH, array_of, frames_of
+from cajal_onnx.lengths import Dim, Shape, Substitution, Symbol, elements, longest, static, symbol_of
+from cajal_onnx.types import axes
+
+_SMALL_PAIR = 4096  # elements; the body of a `let (a, b)` on one this small becomes a table
+
+
+class Extractor(Translator):
+    def __init__(self, algebra: Algebra, batched: bool) -> None:
+        super().__init__(algebra)
+        self.batch = (BATCH,) if batched else ()
+        self.fixed: dict[Symbol, Dim] = {}  # the lengths of the states of the loops around
+        self.resolve = Substitution(self.fixed, algebra.budget)
+        self.bases: dict[Node, list[Frame]] = {}
+
+    def translate(self, node: Node) -> Node:
+        algebra, args = self.algebra, [self(arg) for arg in node.args]
+        match node.op:
+            case Input() | Network():
+                return algebra.node(node.op, (), node.shape, self.batch)
+            case Weight():
+                return algebra.node(node.op, (), node.shape)
+            case sized.OneHot(index):
+                return algebra.constant(np.eye(1, elements(node.shape), index, np.float32)[0])
+            case sized.Succ(times):
+                return algebra.pad(args[0], 0, times, 0)
+            case sized.Widen(least):
+                return reduce(lambda x, axis: self.at_least(x, axis, least[axis]), range(len(least)), args[0])
+            case sized.Element(index):
+                return algebra.take(args[0], index)
+            case sized.Outer():
+                return algebra.outer(*args)
+            case sized.Mix():
+                return self.mix(args[0], args[1:])
+            case sized.Apply():
+                return self.apply(*args)
+            case sized.Tabulate():
+                basis, frames = self.basis(node.binds[0].shape)
+                return algebra.tabulated(self.bodies(node, [basis])[0], frames)
+            case sized.Unpair():
+                return self.unpair(node, args[0])
+            case sized.Loop():
+                return self.loop(node, node.op, args)
+            case Part(index):
+                return algebra.resize(algebra.part(args[0], index), self.shape(node.shape))
+            case Call():
+                wanted = [
+                    static(size or 1 for size in axes(t)) or () for t in hole_of(node.args[0]).arguments
+                ]
+                return algebra.operate(node.op, (args[0], *map(algebra.resize, args[1:], wanted)), node.shape)
+        assert isinstance(node.op, Builtin), node.op
+        return algebra.operate(node.op, tuple(args), args[-1].shape)
+
+    def shape(self, shape: Shape) -> Shape:
+        return tuple(map(self.resolve, shape))
+
+    def at_least(self, node: Node, axis: int, length: int) -> Node:
+        return self.algebra.align(node, self.algebra.constant(np.zeros(length, np.float32)), axis, 0)
+
+    def basis(self, shape: Shape, like: Node | None = None, offset: int = 0) -> tuple[Node, list[Frame]]:
+        basis, frames = self.algebra.basis(shape, like, offset)
+        self.bases[basis] = frames
+        return basis, frames
+
+    def mix(self, weights: Node, branches: Sequence[Node]) -> Node:
+        algebra = self.algebra
+        if all(array_of(branch) is not None for branch in branches):
+            shape = tuple(longest(*dims) for dims in zip(*[branch.shape for branch in branches], strict=True))
+            frames = frames_of(*branches)
+            algebra.require_room((len(branches), *shape), frames)
+            arrays = [(array_of(algebra.resize(branch, shape)), branch.frames) for branch in branches]
+            rows = [spread(array, own, frames) for array, own in arrays if array is not None]
+            if len(rows) == len(branches):
+                return algebra.weigh(weights, algebra.constant(np.stack(rows, len(frames)), frames))
+        return reduce(
+            algebra.add, [algebra.outer(algebra.take(weights, k), b) for k, b in enumerate(branches)]
+        )
+
+    def apply(self, table: Node, argument: Node) -> Node:
+        rank = len(table.shape) - len(argument.shape)
+        frames = self.bases.get(argument)
+        if frames and argument.shape == table.shape[rank:] and set(frames).isdisjoint(table.frames):
+            return self.entered(table, rank, frames)  # its value on a basis is the table itself
+        return self.algebra.contract(table, self.algebra.resize(argument, table.shape[rank:]))
+
+    def entered(self, node: Node, axis: int, frames: Sequence[Frame]) -> Node:
+        return reduce(lambda x, frame: self.algebra.enter(x, axis, frame), frames, node)
+
+    def unpair(self, node: Node, pair: Node) -> Node:
+        algebra, rank = self.algebra, len(node.binds[0].shape)
+        left, right = pair.shape[:rank], pair.shape[rank:]
+        if static(pair.shape) is not None and elements(pair.shape) <= _SMALL_PAIR:
+            (first, first_frames), (second, second_frames) = self.basis(left), self.basis(right)
+            table = algebra.tabulated(self.bodies(node, [first, second])[0], first_frames + second_frames)
+            return algebra.contract(table, pair)
+        # A pair is the sum of basis vectors of its smaller side, each with a slice of the other side.
+        expand_left = elements(left, _SMALL_PAIR) <= elements(right, _SMALL_PAIR)
+        offset = 0 if expand_left else rank
+        basis, frames = self.basis(left if expand_left else right, pair, offset)
+        parts = [basis, self.entered(pair, offset, frames)]
+        terms = algebra.tabulated(self.bodies(node, parts if expand_left else parts[::-1])[0], frames)
+        labels = range(len(terms.shape))
+        return algebra.einsum(labels[: -len(frames)], (terms, labels))
+
+    def loop(self, node: Node, op: sized.Loop, args: list[Node]) -> Node:
+        """A state whose longest length is known is held at that length throughout."""
+        algebra, count = self.algebra, len(op.held)
+        held = [self.shape(shape) for shape in op.held]
+        fed = [
+            tuple(
+                length if isinstance(limit, int) else limit
+                for length, limit in zip(self.shape(f), h, strict=True)
+            )
+            for f, h in zip(op.fed, held, strict=True)
+        ]
+        growing = tuple(
+            frozenset(
+                axis
+                for axis, dim in enumerate(shape)
+                if not isinstance(dim, int) and body.shape[axis] != state.shape[axis]
+            )
+            for shape, state, body in zip(held, node.binds, node.bodies, strict=False)
+        )
+
+        def step(variables: Sequence[Node]) -> list[Node]:
+            outer = self.fixed, self.resolve
+            self.fixed = self.fixed | {
+                symbol_of(dim): length
+                for state, shape in zip(node.binds, fed, strict=False)
+                for dim, length in zip(state.shape, shape, strict=True)
+                if isinstance(length, int) and not isinstance(dim, int)
+            }
+            self.resolve = Substitution(self.fixed, algebra.budget)
+            nexts = self.bodies(node, [*map(algebra.resize, variables, fed), *variables[count:]])
+            self.fixed, self.resolve = outer
+            nexts = list(map(algebra.resize, nexts, held))
+            for index, state in enumerate(variables[:count]):
+                for axis in set(range(len(state.shape))) - growing[index]:
+                    nexts[index] = algebra.align(nexts[index], state, axis)
+            return nexts
+
+        repeat = op.times if op.repeat and isinstance(op.times, int) else None
+        read = {
+            frame for body in node.bodies for leaf in body.free - {*node.binds} for frame in self(leaf).frames
+        }
+        operands = [*map(algebra.resize, args, held), *args[count:]]
+        return algebra.recur(tensor.Recur(count, repeat, growing), operands, names(node), read, step)

@@ -1,0 +1,115 @@
+"""Writes ONNX nodes: each in the outermost graph that has its inputs, once, and named from the source."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import onnx_ir as ir
+
+from cajal_onnx.ir.node import Origin
+from cajal_onnx.ir.tensor import Array, Data
+
+Size = int | ir.Value  # at run time, an int64 vector of one element
+Describe = Callable[[Origin], tuple[str, str]]  # the name of a value, and its doc string
+
+
+@dataclass(eq=False)
+class Block:
+    """A graph being written. A block opened later is nested deeper than any other that is still open."""
+
+    depth: int
+    nodes: list[ir.Node] = field(default_factory=list)
+    reads: set[Block] = field(default_factory=set)
+
+
+class Emitter:
+    def __init__(self, describe: Describe, origin: Origin, reserved: Iterable[str]) -> None:
+        self.describe = describe
+        self.origin = origin
+        self.top = Block(0)
+        self.initializers: list[ir.Value] = []
+        self.home: dict[ir.Value, Block] = {}
+        self._blocks = 0
+        self._taken = set(reserved)
+        self._counts: Counter[str] = Counter()
+        self._made: dict[object, ir.Value] = {}
+
+    def open_block(self) -> Block:
+        self._blocks += 1
+        return Block(self._blocks)
+
+    def name(self, wanted: str) -> str:
+        name = wanted
+        while name in self._taken:
+            self._counts[wanted] += 1
+            name = f"{wanted}_{self._counts[wanted]}"
+        self._taken.add(name)
+        return name
+
+    def declare(self, name: str, block: Block, dtype: ir.DataType = ir.DataType.FLOAT) -> ir.Value:
+        value = ir.Value(name=name, type=ir.TensorType(dtype), doc_string=self.describe(self.origin)[1])
+        self.home[value] = block
+        return value
+
+    def initializer(self, name: str, array: Array) -> ir.Value:
+        tensor = ir.Tensor(array, name=name, doc_string=self.describe(self.origin)[1])
+        value = self.declare(name, self.top, tensor.dtype)
+        value.const_value, value.shape = tensor, ir.Shape(array.shape)
+        self.initializers.append(value)
+        return value
+
+    def constant(self, array: Array, role: str | None = None) -> ir.Value:
+        data = Data.of(array)
+        if data not in self._made:
+            role = role or ("matrix" if array.ndim > 1 else "vector" if array.ndim else "scalar")
+            self._made[data] = self.initializer(
+                self.name(f"{self.describe(self.origin)[0]}/{role}"), data.array
+            )
+        return self._made[data]
+
+    def integers(self, role: str, values: Any) -> ir.Value:
+        return self.constant(np.asarray(values, np.int64), role)
+
+    def sizes(self, role: str, sizes: Sequence[Size]) -> ir.Value:
+        if all(isinstance(size, int) for size in sizes):
+            return self.integers(role, sizes)
+        parts: list[ir.Value] = []
+        for known, run in groupby(sizes, lambda size: isinstance(size, int)):
+            parts += [self.integers(role, list(run))] if known else [s for s in run if not isinstance(s, int)]
+        return parts[0] if len(parts) == 1 else self("Concat", *parts, axis=0)
+
+    def arithmetic(self, op_type: str, first: Size, second: Size) -> ir.Value:
+        return self(op_type, self.sizes("length", [first]), self.sizes("length", [second]))
+
+    def __call__(self, op_type: str, *inputs: ir.Value | None, **attributes: Any) -> ir.Value:
+        key = op_type, inputs, repr(attributes)
+        if key not in self._made:
+            (self._made[key],) = self.node(op_type, inputs, attributes)
+        return self._made[key]
+
+    def node(
+        self,
+        op_type: str,
+        inputs: Sequence[ir.Value | None],
+        attributes: dict[str, Any],
+        outputs: int = 1,
+        also_reads: Iterable[Block] = (),
+        domain: str = "",
+    ) -> Sequence[ir.Value]:
+        reads = {self.top, *also_reads, *(self.home[value] for value in inputs if value is not None)}
+        block = max(reads, key=lambda block: block.depth)
+        stem, doc = self.describe(self.origin)
+        name = self.name(f"{stem}/{op_type}")
+        converted = ir.convenience.convert_attributes(attributes)
+        node = ir.Node(domain, op_type, inputs, converted, num_outputs=outputs, name=name, doc_string=doc)
+        for value in node.outputs:
+            value.name, value.doc_string = self.name(stem), doc
+            self.home[value] = block
+        block.nodes.append(node)
+        block.reads |= reads
+        return node.outputs

@@ -1,0 +1,114 @@
+"""Reorders each tree of products so that it costs least; constant factors meet and fold."""
+
+from collections import Counter
+from collections.abc import Hashable
+from functools import cache
+from itertools import count
+from typing import NamedTuple
+
+from cajal_onnx.ir import cost, tensor
+from cajal_onnx.ir.algebra import Algebra
+from cajal_onnx.ir.node import Frame, Node, Variable, reachable
+from cajal_onnx.ir.rewrite import Rewriter
+from cajal_onnx.ir.tensor import array_of
+from cajal_onnx.lengths import Dim
+
+_MOST_FACTORS = 5  # every order of this many is tried
+_WORTH_REORDERING = 0.9  # the model is rough, so a near tie keeps the order as written
+_LARGEST_INTERMEDIATE = 2**20  # elements
+
+
+class _Factor(NamedTuple):
+    node: Node
+    labels: tuple[Hashable, ...]
+
+
+class _Plan(NamedTuple):
+    cost: float
+    labels: tuple[Hashable, ...]
+    frames: frozenset[Frame]
+    constant: bool
+    parts: "tuple[_Plan, _Plan] | _Factor"
+
+
+def order_contractions(result: Node, algebra: Algebra) -> Node:
+    return _Orderer(
+        algebra, Counter(part for node in reachable([result]) for part in node.args + node.bodies)
+    )(result)
+
+
+class _Orderer(Rewriter):
+    def __init__(self, algebra: Algebra, uses: Counter[Node]) -> None:
+        super().__init__(algebra)
+        self.uses = uses
+        self.fresh = count()
+
+    def translate(self, node: Node) -> Node:
+        if not isinstance(node.op, tensor.Einsum):
+            return super().translate(node)
+        output = tuple(next(self.fresh) for _ in node.shape)
+        factors, written = self.expand(_Factor(node, output)), cost.of(node)
+        while len(factors) < _MOST_FACTORS:
+            inner = next((factor for factor in factors if self.absorbs(node, factor.node)), None)
+            if inner is None:
+                break
+            factors.remove(inner)
+            factors += self.expand(inner)
+            written += cost.of(inner.node)
+        if len(factors) > 2:
+            factors = [_Factor(self(factor.node), factor.labels) for factor in factors]
+            if (plan := _best_plan(factors, output)).cost < _WORTH_REORDERING * written:
+                return self.algebra.einsum(output, self.build(plan))
+        return super().translate(node)
+
+    def absorbs(self, root: Node, node: Node) -> bool:
+        """A product that is shared, or that a loop around the root need not repeat, stays whole."""
+        if not isinstance(node.op, tensor.Einsum) or self.uses[node] > 1:
+            return False
+        return not any(isinstance(leaf.op, Variable) for leaf in root.free - node.free)
+
+    def expand(self, product: _Factor) -> list[_Factor]:
+        op = product.node.op
+        assert isinstance(op, tensor.Einsum)
+        renamed: dict[int, Hashable] = {label: next(self.fresh) for labels in op.inputs for label in labels}
+        renamed.update(zip(op.output, product.labels, strict=True))
+        operands = zip(product.node.args, op.inputs, strict=True)
+        return [_Factor(arg, tuple([renamed[label] for label in labels])) for arg, labels in operands]
+
+    def build(self, plan: _Plan) -> _Factor:
+        if isinstance(plan.parts, _Factor):
+            return plan.parts
+        return _Factor(self.algebra.einsum(plan.labels, *map(self.build, plan.parts)), plan.labels)
+
+
+def _best_plan(factors: list[_Factor], output: tuple[Hashable, ...]) -> _Plan:
+    sizes: dict[Hashable, Dim] = {k: d for f in factors for k, d in zip(f.labels, f.node.shape, strict=True)}
+
+    @cache
+    def best(chosen: int) -> _Plan:
+        """`chosen` is a set of factors, as bits."""
+        if chosen.bit_count() == 1:
+            factor = factors[chosen.bit_length() - 1]
+            return _Plan(
+                0, factor.labels, frozenset(factor.node.frames), array_of(factor.node) is not None, factor
+            )
+        needed = {
+            *output,
+            *(k for index, f in enumerate(factors) if not chosen >> index & 1 for k in f.labels),
+        }
+        plans = []
+        for part in range(1, chosen):
+            if part & chosen == part and part < chosen ^ part:
+                first, second = best(part), best(chosen ^ part)
+                labels = dict.fromkeys(first.labels + second.labels)
+                kept = tuple(label for label in labels if label in needed)
+                terms, results = cost.count(sizes[k] for k in labels), cost.count(sizes[k] for k in kept)
+                frames, constant = first.frames | second.frames, first.constant and second.constant
+                own = 0 if constant else cost.of_product(first.frames, second.frames, terms, results)
+                whole = results * cost.count(frame.size for frame in frames - {tensor.BATCH})
+                if whole > _LARGEST_INTERMEDIATE and chosen.bit_count() < len(factors):
+                    own = float("inf")
+                plans.append(_Plan(first.cost + second.cost + own, kept, frames, constant, (first, second)))
+        return min(plans, key=lambda plan: plan.cost)
+
+    return best(2 ** len(factors) - 1)

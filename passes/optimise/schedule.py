@@ -1,0 +1,141 @@
+"""Chooses how each remaining loop runs, and writes it as a plain scan."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from cajal_onnx.ir import cost, tensor
+from cajal_onnx.ir.algebra import Algebra
+from cajal_onnx.ir.node import Call, Frame, Node, reachable
+from cajal_onnx.ir.rewrite import Rewriter, names
+from cajal_onnx.ir.tensor import frames_of, in_order
+
+_LARGEST_TRAJECTORY = 2**24  # elements
+
+
+def schedule_loops(result: Node, algebra: Algebra, tuned: bool) -> Node:
+    return _Scheduler(algebra, tuned)(result)
+
+
+class _Scheduler(Rewriter):
+    def __init__(self, algebra: Algebra, tuned: bool) -> None:
+        super().__init__(algebra)
+        self.tuned = tuned
+
+    def translate(self, node: Node) -> Node:
+        op = node.op
+        if not isinstance(op, tensor.Recur):
+            return super().translate(node)
+        args = [self(arg) for arg in node.args]
+        frames = self.frames_read(node).union(frames_of(*args[: op.states], *args[op.states + 1 :]))
+        if op.repeat is not None:
+            states = self.states(node, op, args, frames)
+            scan = tensor.Scan(op.states, op.repeat, op.growing, reverse=False)
+            return self.scan(scan, args, states, [], lambda _: self.bodies(node, states))
+        if not self.tuned or len(node.binds) > 1 or node.binds[0] in node.bodies[0].nonlinear:
+            return self.forward(node, op, args, frames)
+        base, weights = args
+        shared = not frames.issuperset(weights.frames) and tensor.BATCH not in frames
+        stack = cost.count([*weights.shape, *base.shape, *(frame.size for frame in frames)])
+        if (
+            shared
+            and not op.growing[0]
+            and stack <= min(_LARGEST_TRAJECTORY, self.algebra.budget.limits.tensor)
+        ):
+            return self.trajectory(node, op, base, weights, frames)
+        return self.horner(node, op, base, weights, frames)
+
+    def states(self, node: Node, op: tensor.Recur, bases: Sequence[Node], frames: set[Frame]) -> list[Node]:
+        parts = zip(names(node), bases, op.growing, strict=False)
+        return [self.algebra.state(name, base, growing, in_order(frames)) for name, base, growing in parts]
+
+    def scan(
+        self,
+        op: tensor.Scan,
+        starts: Sequence[Node],
+        states: Sequence[Node],
+        sequences: Sequence[tuple[str, Node]],
+        body: Callable[[Sequence[Node]], Sequence[Node]],
+    ) -> Node:
+        elements = [self.algebra.element(name, sequence) for name, sequence in sequences]
+        args = (*starts, *(sequence for _, sequence in sequences))
+        bodies = tuple(body(elements))
+        return self.algebra.node(op, args, (), frames_of(*states, *elements), (*states, *elements), bodies)
+
+    def trajectory(self, node: Node, op: tensor.Recur, base: Node, weights: Node, frames: set[Frame]) -> Node:
+        """The states are the same for the whole batch: scan them once, and weigh them by one product."""
+        algebra, (state,) = self.algebra, self.states(node, op, [base], frames)
+        ticks = [("tick", algebra.zeros(weights))]
+        scan = tensor.Scan(1, None, op.growing, reverse=False)
+        loop = self.scan(scan, [base], [state], ticks, lambda _: [*self.bodies(node, [state]), state])
+        return algebra.weigh(weights, algebra.part(loop, 1))
+
+    def horner(self, node: Node, op: tensor.Recur, base: Node, weights: Node, frames: set[Frame]) -> Node:
+        """`total = step(total) + weight * base`, from the last weight down. It needs a linear step."""
+        algebra, length = self.algebra, weights.shape[0]
+        if isinstance(length, int) or op.growing[0]:
+            start = algebra.outer(algebra.take(weights, -1), base)
+            weights = algebra.pad(weights, 0, 0, -1)
+        else:  # a Scan may not be empty, so it cannot leave out the last weight
+            start = algebra.zeros(base)
+        (total,) = self.states(node, op, [start], frames.union(weights.frames))
+
+        def body(elements: Sequence[Node]) -> list[Node]:
+            return [algebra.add(self.bodies(node, [total])[0], algebra.outer(elements[0], base))]
+
+        scan = tensor.Scan(1, None, op.growing, reverse=True)
+        return algebra.part(self.scan(scan, [start], [total], [("weight", weights)], body), 0)
+
+    def forward(self, node: Node, op: tensor.Recur, args: list[Node], frames: set[Frame]) -> Node:
+        """The equations as written: the step sees exactly the states that they name."""
+        algebra, bases, weights = self.algebra, args[: op.states], args[op.states]
+        states = self.states(node, op, bases, frames)
+        start = algebra.outer(algebra.take(weights, 0), *bases)
+        growing, rank = set(), 0
+        for base, axes in zip(bases, op.growing, strict=True):
+            growing |= {rank + axis for axis in axes}
+            rank += len(base.shape)
+        total = algebra.state("total", start, frozenset(growing), in_order(frames.union(weights.frames)))
+        per_element = dict(zip(node.binds[op.states :], args[op.states + 1 :], strict=True))
+        if self.tuned and per_element:
+            per_element |= self.batched_over_time(node, args[-1])
+
+        def body(elements: Sequence[Node]) -> list[Node]:
+            values = dict(
+                zip([*node.binds[: op.states], *per_element], [*states, *elements[1:]], strict=True)
+            )
+            nexts = self.under(values, node.bodies)
+            return [*nexts, algebra.add(total, algebra.outer(elements[0], *nexts))]
+
+        sequences = [("weight", algebra.pad(weights, 0, -1, 0))]
+        sequences += [(key.origin.name or names(node)[-1], sequence) for key, sequence in per_element.items()]
+        scan = tensor.Scan(op.states + 1, None, (*op.growing, frozenset(growing)), reverse=False)
+        return algebra.part(self.scan(scan, [*bases, start], [*states, total], sequences, body), op.states)
+
+    def batched_over_time(self, loop: Node, sequence: Node) -> dict[Node, Node]:
+        """The values of a fold's step that need a hole but no state, each for all elements at once."""
+        algebra, element = self.algebra, loop.binds[-1]
+        inside = tensor.interior(loop)
+        stateless = {node for node in inside if node.free <= loop.free | {element}}
+        used = [
+            *loop.bodies,
+            *(part for node in inside if node not in stateless for part in node.args + node.bodies),
+        ]
+        chosen = [
+            node
+            for node in dict.fromkeys(used)
+            if node in stateless
+            and node.shape
+            and any(isinstance(inner.op, Call) for inner in reachable([node], frozenset([element])))
+        ]
+        if not chosen:
+            return {}
+        # Not every network survives an empty batch, so an empty list lends it one row of zeros.
+        padded = sequence
+        if not isinstance(sequence.shape[0], int):
+            padded = algebra.node(
+                tensor.Align(0, 0), (sequence, algebra.constant(np.zeros(1))), sequence.shape, sequence.frames
+            )
+        time = algebra.frame("time", padded.shape[0])
+        values = self.under({element: algebra.enter(padded, 0, time)}, chosen)
+        return {node: algebra.leave(value, 0, time) for node, value in zip(chosen, values, strict=True)}
