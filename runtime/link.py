@@ -141,7 +141,7 @@ class _Splicer:
     def _copy_with_a_spare_row(
         self, hole: str, prefix: str, arguments: list[str], result: str
     ) -> list[onnx.NodeProto]:
-        """An empty list gives a hole no rows, which many networks cannot take: run them on one row of zeros."""
+        """An empty list gives a hole no rows, which many networks refuse: give them a row of zeros."""
         zero, one = (
             self._store(
                 number, f"{hole}/{number}", onnx.numpy_helper.from_array(np.array([number], np.int64))

@@ -116,7 +116,7 @@ class Function:
 
 
 class Writer:
-    """Writes `run(stored, holes, dtype, device, inputs)`; `dtype` is the module's float type of the moment."""
+    """Writes `run(stored, holes, dtype, device, inputs)`; `dtype` is the module's current float type."""
 
     def __init__(self, native: torch.dtype = torch.float32) -> None:
         self.top = Block()

@@ -61,8 +61,8 @@ class Inputs:
     def bind(
         self, positional: tuple[Any, ...], named: Mapping[str, Any], dtype: torch.dtype, device: torch.device
     ) -> list[torch.Tensor]:
-        given = positional
-        if named or len(positional) != len(self.names) or (positional and isinstance(positional[0], dict)):
+        given: tuple[Any, ...] = positional
+        if named or len(positional) != len(self.names) or (len(given) == 1 and isinstance(given[0], dict)):
             given = self._in_order(positional, named)
         tensors: list[torch.Tensor] = []
         for wanted, tensor in zip(self._inputs, given):  # noqa: B905  (equal by construction; this is hot)
@@ -153,7 +153,8 @@ class Inputs:
         needed = graphs.show_shape(("batch", *sizes[1:]) if self._batched else sizes)
         return CajalError(
             "input",
-            f"the input `{wanted.name}`{wanted.type} has the shape {graphs.show_shape(shape)}, but needs {needed}",
+            f"the input `{wanted.name}`{wanted.type} has the shape {graphs.show_shape(shape)}, "
+            f"but needs {needed}",
             help="a torch module takes vectors with a batch axis: one-hot rows, for values"
             if self._batched
             else None,

@@ -24,6 +24,8 @@ def cases_by_operator():
     found = {name: [] for name in ["", *OPERATORS]}
     for case in cases:
         nodes = case.model.graph.node
+        if "attention" in case.name and "_expanded" in case.name:  # many, long and all alike
+            continue
         if all(node.op_type in OPERATORS and not node.domain for node in nodes):
             found[nodes[0].op_type if len(nodes) == 1 and "_expanded" not in case.name else ""].append(case)
     return found

@@ -124,9 +124,11 @@ NETWORKS = {
     "a loop": network("""{
         trips = Constant <value = int64 {3}> ()
         y = Loop <body = step (int64 i, bool go, float[N, 4] a) => (bool on, float[N, 4] b)
-            <float[4] w = {1, -2, 3, 0.5}> { on = Identity(go)  c = Mul(a, w)  b = Sin(c) }> (trips, "", x) }"""),
+            <float[4] w = {1, -2, 3, 0.5}> { on = Identity(go)  c = Mul(a, w)  b = Sin(c) }
+        > (trips, "", x) }"""),
     "a function": onnx.parser.parse_model("""<ir_version: 10, opset_import: ["": 18, "mine": 1]>
-        net (float[N, 4] x) => (float[N, 4] y) { a = mine.Twice <slope = 0.5> (x)  y = mine.Twice <slope = 2.0> (a) }
+        net (float[N, 4] x) => (float[N, 4] y) {
+            a = mine.Twice <slope = 0.5> (x)  y = mine.Twice <slope = 2.0> (a) }
         <domain: "mine", opset_import: ["": 18]>
         Twice <slope> (a) => (c) { b = LeakyRelu <alpha: float = @slope> (a)  c = Add(b, b) }"""),
 }
@@ -177,7 +179,7 @@ def test_a_network_that_does_not_fit(filler, words, capfd):
 
 
 def test_unknown_missing_and_unreadable(tmp_path):
-    with pytest.raises(CajalError, match="no hole `F`(?s:.*)did you mean `f`"):
+    with pytest.raises(CajalError, match=r"no hole `F`(?s:.*)did you mean `f`"):
         link(two_holes(), {"F": affine()})
     with pytest.raises(CajalError, match="no hole `h`"):
         to_torch(one_hole(), {"f": nn.Tanh(), "h": nn.Tanh()})
@@ -202,7 +204,7 @@ def test_unknown_missing_and_unreadable(tmp_path):
     ],
 )
 def test_a_broken_promise_of_linearity(fill, net):
-    with pytest.raises(CajalError, match="hole `f .* is not linear"):
+    with pytest.raises(CajalError, match=r"hole `f .* is not linear"):
         fill(one_hole(linear=(True,)), {"f": net})
 
 

@@ -124,7 +124,7 @@ def max_pool(x: Tensor, kernel: Sizes, window: Window, ceil: bool) -> Tensor:
     pads = [a + b for a, b in zip(pads, _overhang(x, kernel, window, pads, ceil), strict=True)]
     padded = _padded(x if x.is_floating_point() else x.float(), pads, -math.inf)
     pool = (F.max_pool1d, F.max_pool2d, F.max_pool3d)[len(kernel) - 1]
-    out: Tensor = pool(padded, kernel, window[0], 0, window[1])
+    out: Tensor = pool(padded, list(kernel), list(window[0]), 0, list(window[1]))
     return out.to(x.dtype)
 
 

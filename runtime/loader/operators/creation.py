@@ -33,7 +33,8 @@ def _constant(node: Node) -> Value:
 def _constant_of_shape(node: Node) -> str:
     tensor = node.attribute("value", onnx.numpy_helper.from_array(np.zeros(1, np.float32)))
     dtype = node.writer.dtype(tensor.data_type, describe(node.proto))
-    return f"torch.full({node.ints(0)}, {onnx.numpy_helper.to_array(tensor).item()}, dtype={dtype}, device=device)"
+    value = onnx.numpy_helper.to_array(tensor).item()
+    return f"torch.full({node.ints(0)}, {value}, dtype={dtype}, device=device)"
 
 
 def count_up(start: float, limit: float, delta: float, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -120,14 +120,13 @@ def attention(
     query, key, value = operands
     packed = query.ndim == 3
     if packed:
-        query = query.unflatten(2, (heads[0], -1)).transpose(1, 2)
-        key, value = (x.unflatten(2, (heads[1], -1)).transpose(1, 2) for x in (key, value))
+        query = torch.unflatten(query, 2, (heads[0], -1)).transpose(1, 2)
+        key, value = (torch.unflatten(x, 2, (heads[1], -1)).transpose(1, 2) for x in (key, value))
     if mask is not None:
         if mask.dtype == torch.bool:
             mask = query.new_zeros(mask.shape).masked_fill(~mask, -torch.inf)
-        mask = torch.atleast_2d(
-            F.pad(mask.to(query.dtype), (0, key.shape[2] - mask.shape[-1]), value=-torch.inf)
-        )
+        mask = F.pad(mask.to(query.dtype), (0, key.shape[2] - mask.shape[-1]), value=-torch.inf)
+        mask = mask.unsqueeze(0) if mask.ndim == 1 else mask
         if causal:
             mask = mask + query.new_full((query.shape[2], key.shape[2]), -torch.inf).triu(1)
     out = F.scaled_dot_product_attention(

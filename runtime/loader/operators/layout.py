@@ -177,13 +177,13 @@ def _trilu(node: Node) -> str:
 
 def depth_to_space(x: Tensor, block: int, mode: str) -> Tensor:
     if mode == "DCR":
-        x = x.unflatten(1, (block * block, -1)).transpose(1, 2).flatten(1, 2)
+        x = torch.unflatten(x, 1, (block * block, -1)).transpose(1, 2).flatten(1, 2)
     return torch.pixel_shuffle(x, block)
 
 
 def space_to_depth(x: Tensor, block: int, mode: str) -> Tensor:
     x = torch.pixel_unshuffle(x, block)
-    return x.unflatten(1, (-1, block * block)).transpose(1, 2).flatten(1, 2) if mode == "DCR" else x
+    return torch.unflatten(x, 1, (-1, block * block)).transpose(1, 2).flatten(1, 2) if mode == "DCR" else x
 
 
 @operator("DepthToSpace", "SpaceToDepth")

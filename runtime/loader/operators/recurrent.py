@@ -6,7 +6,7 @@ from torch import Tensor
 
 from cajal_onnx.runtime.loader.node import Node, Result, operator
 
-_CELLS = {
+_CELLS: dict[str, dict[tuple[str, ...], str]] = {
     "RNN": {("Tanh",): "tanh", ("Relu",): "relu"},
     "GRU": {("Sigmoid", "Tanh"): "gru"},
     "LSTM": {("Sigmoid", "Tanh", "Tanh"): "lstm"},
