@@ -13,14 +13,15 @@ from cajal_onnx import driver
 from cajal_onnx.errors import CajalError
 from cajal_onnx.extras import require_extra
 from cajal_onnx.limits import Limits
-from cajal_onnx.program import Program
+from cajal_onnx.program import Program, gather_fillers
 from cajal_onnx.runtime.feeds import by_known_name, merge
 from cajal_onnx.runtime.model_file import read_model, require_signature
 from cajal_onnx.source import Source
 from cajal_onnx.source_file import read_source
 
 if TYPE_CHECKING:
-    from torch import nn
+    from cajal_onnx.program import Filler
+    from cajal_onnx.runtime.loader.module import LoadedModule
 
 
 def compile(text: str, entry: str = "main", opt: int = 1, limits: Limits = Limits()) -> Program:
@@ -66,15 +67,17 @@ def evaluate(text: str, inputs: Mapping[str, Any] | None = None, /, **named: Any
 
 def to_torch(
     model: str | os.PathLike[str] | onnx.ModelProto | Program,
-    holes: Mapping[str, nn.Module] | None = None,
+    holes: Mapping[str, Filler] | None = None,
     /,
-    **named: nn.Module,
-) -> nn.Module:
+    **named: Filler,
+) -> LoadedModule:
     """A differentiable module made from any ONNX graph."""
+    if isinstance(model, Program):
+        return model.to_torch(holes, **named)
     require_extra("torch", "train", "`to_torch`")
     from cajal_onnx.runtime.loader import to_torch
 
-    return to_torch(model.model if isinstance(model, Program) else model, merge(holes, named, "hole"))
+    return to_torch(model, gather_fillers(holes, named))
 
 
 def _takes_entry(source: Source, limits: Limits) -> bool:

@@ -22,6 +22,8 @@ from cajal_onnx.signature import Signature
 if TYPE_CHECKING:
     from torch import nn
 
+    from cajal_onnx.runtime.loader.module import LoadedModule
+
     Filler = nn.Module | onnx.ModelProto | str | os.PathLike[str] | "Program"
 
 
@@ -66,28 +68,24 @@ class Program:
         """The multilinear map: the result's axes, then each input's."""
         return explicit_matrix(self._signature, self.run, self._limits)
 
-    def to_torch(self, holes: Mapping[str, nn.Module] | None = None, /, **named: nn.Module) -> nn.Module:
+    def to_torch(self, holes: Mapping[str, Filler] | None = None, /, **named: Filler) -> LoadedModule:
         """A differentiable module that calls the given modules for the holes."""
         require_extra("torch", "train", "`to_torch`")
         from cajal_onnx.runtime.loader import to_torch
 
-        return to_torch(self._model, merge(holes, named, "hole"))
+        return to_torch(self._model, gather_fillers(holes, named), self._limits)
 
     def link(self, holes: Mapping[str, Filler] | None = None, /, **named: Filler) -> Program:
         """A new program with these holes filled."""
         from cajal_onnx.runtime.link import link
 
-        fillers = {
-            name: filler.model if isinstance(filler, Program) else filler
-            for name, filler in merge(holes, named, "hole").items()
-        }
-        return Program(link(self._model, fillers), self._limits)
+        return Program(link(self._model, gather_fillers(holes, named)), self._limits)
 
     def randomized(self, seed: int = 0) -> Program:
         """A program of the same type with trainable random coefficients."""
         from cajal_onnx.runtime.randomize import randomize
 
-        return Program(randomize(self._model, seed), self._limits)
+        return Program(randomize(self._model, seed, self._limits), self._limits)
 
     def __reduce__(self) -> tuple[type[Program], tuple[onnx.ModelProto, Limits]]:
         return Program, (self._model, self._limits)  # a session cannot be pickled
@@ -97,3 +95,10 @@ class Program:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._model, self._signature)
+
+
+def gather_fillers(holes: Mapping[str, Filler] | None, named: dict[str, Filler]) -> dict[str, Any]:
+    return {
+        name: filler.model if isinstance(filler, Program) else filler
+        for name, filler in merge(holes, named, "hole").items()
+    }

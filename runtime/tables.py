@@ -80,6 +80,9 @@ class _Table:
                 return count
             if not numeric and any(suggestion(cell, self.words) for cell in cells):
                 return count
+            above = rows[count - 1]
+            if count and above.line + 1 == row.line and len(above.cells) == len(row.cells):
+                return count  # a title is narrower than the header, or stands apart from it
         return len(rows)
 
     def refuse_numbered_header(self, rows: list[Row]) -> None:

@@ -1,4 +1,4 @@
-"""The CUDA path as far as it can be followed with no GPU, against stand-ins for the driver and the runtime."""
+"""The CUDA path as far as it goes with no GPU, against stand-ins for the driver and the runtime."""
 
 from types import SimpleNamespace
 

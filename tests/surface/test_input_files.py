@@ -78,6 +78,8 @@ def test_layouts(read, content, type_, expected):
         ("nan,NaN\n3,4\n", Bool(), ["line 1", "`nan`"]),
         ("#N/A\n3\n", Nat(9), ["line 1", "#N/A"]),
         ("rde\namber\n", LIGHT, ["line 1", "did you mean `red`"]),
+        ("light\npurple\nred\n", LIGHT, ["line 2", "`purple`"]),
+        ("digit\nseven\n5\n", Nat(9), ["line 2", "`seven`"]),
         ("1.234;5\n", Bool(), ["`1.234`", "thousands"]),
         ('"1,234",5\n', Bool(), ["`1,234`", "thousands"]),
         ("1.5;2,5\n", Bool(), ["one decimal mark"]),
