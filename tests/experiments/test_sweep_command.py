@@ -114,7 +114,7 @@ def loopback_only(tmp_path, closed_port, monkeypatch):
         "HOME": str(tmp_path),
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{closed_port}/",
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system: use 127.0.0.1, and look for no other address
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system: use 127.0.0.1, and seek no other address
         "RAY_AUTH_MODE": "disabled",
     }.items():
         monkeypatch.setenv(name, value)
