@@ -10,6 +10,7 @@ from cajal_onnx.limits import Limits
 # ONNX Runtime reports its use to Microsoft unless this is set before it starts.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
+__version__ = "0.1.0"
 __all__ = [
     "Batch",
     "CajalError",
@@ -28,15 +29,11 @@ if TYPE_CHECKING:
     from cajal_onnx.program import Program
     from cajal_onnx.runtime.session import Session
     from cajal_onnx.runtime.values import Batch
-
-    __version__: str
 else:
     _HOMES = {"Batch": "runtime.values", "Program": "program", "Session": "runtime.session"}
 
     def __getattr__(name):
         """Loads numpy, onnx and the compiler on first use, so that importing the package is quick."""
-        if name == "__version__":
-            return importlib.import_module("importlib.metadata").version("cajal-onnx")
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import onnx
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
     from cajal_onnx.runtime.loader.module import LoadedModule
 
-    Filler = nn.Module | onnx.ModelProto | str | os.PathLike[str] | "Program"
+    Filler: TypeAlias = "nn.Module | onnx.ModelProto | str | os.PathLike[str] | Program"
 
 
 class Program:

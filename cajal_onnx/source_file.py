@@ -29,7 +29,7 @@ def _guess(content: bytes, name: str, limits: Limits) -> Source:
     readings = [*legacy_readings(content), ("utf-8", content.decode("utf-8", "replace"))]
     readings.sort(key=lambda reading: (_oddness(_code(reading[1])), _oddness(reading[1])))
     encoding, text = next((each for each in readings if _parses(each[1], limits)), readings[0])
-    if words := [word for word in _code(text).split() if not word.isascii()]:
+    if words := [word for word in re.findall(r"[^\s():.]+", _code(text)) if not word.isascii()]:
         warnings.warn(
             f"{name} is not UTF-8, so it was read as {encoding}, which gives `{words[0]}`; "
             "if that is wrong, save it as UTF-8 or name its encoding (`--encoding`, `encoding=`)",
@@ -51,7 +51,7 @@ def _oddness(text: str) -> int:
             scripts = {unicodedata.name(char, "?").split()[0] for char in word.removeprefix("λ") or word}
             signs += "LATIN" in scripts and len(scripts) > 1
             signs += "HALFWIDTH" in scripts
-            signs += scripts == {"LATIN"} and not any(map(str.isascii, word))
+            signs += scripts == {"LATIN"} and len(word) > 1 and not any(map(str.isascii, word))
             signs += not (word[1:].islower() or word.isupper() or word.lower() == word)
     return signs
 

@@ -6,11 +6,12 @@ from typing import Annotated
 
 import typer
 
+from cajal_onnx import __version__
 from cajal_onnx.cli import options
 from cajal_onnx.cli.terminal import say
 from cajal_onnx.errors import CajalError
 
-_PACKAGES = ("cajal-onnx", "onnxruntime-gpu", "onnxruntime", "onnx", "onnxscript", "numpy")
+_PACKAGES = ("onnxruntime-gpu", "onnxruntime", "onnx", "onnxscript", "numpy")
 _EXTRAS = {"torch": "train", "ray": "ray", "netron": "view", "matplotlib": "view"}
 
 
@@ -49,6 +50,7 @@ def _show_versions() -> None:
 
     say("versions")
     _row("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
+    _row("cajal-onnx", __version__)
     for package in _PACKAGES:
         _row(package, installed_version(package) or "not installed")
     for package, extra in _EXTRAS.items():

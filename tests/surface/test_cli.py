@@ -118,7 +118,7 @@ def test_link():
         ("run hole.cj x=[1,2,3]", 1, "`net`"),
         ("eval add.cj a=7", 1, "missing input `b`"),
         ("matrix double.cj", 1, "error[bound]"),
-        ("examples ad", 1, "did you mean `add`"),
+        ("examples addd", 1, "did you mean `add`"),
         ("frobnicate", 2, "frobnicate"),
         ("run", 2, "FILE"),
         ("run add.cj 7", 2, "NAME=VALUE"),

@@ -4,7 +4,7 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
-from surface_support import ADD, HOLE, compiled, network, refused
+from surface_support import ADD, HOLE, NOT, compiled, network, refused
 
 import cajal_onnx as cajal
 from cajal_onnx.runtime import model_file
@@ -27,7 +27,7 @@ def test_a_saved_program_is_one_file_with_the_same_bytes(tmp_path):
 
 
 def test_truncation_anywhere_is_named_or_harmless(tmp_path):
-    content, path = compiled(ADD).model.SerializeToString(), tmp_path / "cut.onnx"
+    content, path = compiled(NOT).model.SerializeToString(), tmp_path / "cut.onnx"
     loaded = 0
     for length in range(len(content)):
         path.write_bytes(content[:length])
@@ -37,7 +37,7 @@ def test_truncation_anywhere_is_named_or_harmless(tmp_path):
             assert (error.code, "cut.onnx" in error.message) == ("model", True)
         else:  # the cut fell between optional entries of the metadata
             loaded += 1
-            assert program.run(a=7, b=5).argmax() == 12
+            assert program.run(b=True).tolist() == [[0, 1]]
     assert loaded <= 3
 
 
