@@ -112,10 +112,6 @@ def declared_shape(value: onnx.ValueInfoProto) -> tuple[int | None, ...] | None:
     return tuple(d.dim_value if d.HasField("dim_value") and d.dim_value >= 0 else None for d in dims)
 
 
-def show_shape(sizes: Iterable[object]) -> str:
-    return f"[{', '.join('any' if size is None else str(size) for size in sizes)}]"
-
-
 def without_weights(model: onnx.ModelProto) -> onnx.ModelProto:
     """A copy whose large initializers are inputs, for tools that stop at Protobuf's 2 GB."""
     graph = model.graph

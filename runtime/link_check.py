@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cajal_onnx.errors import CajalError
-from cajal_onnx.runtime.graphs import show_shape
+from cajal_onnx.runtime.arrays import shape_text
 from cajal_onnx.signature import Hole
 from cajal_onnx.types import Type, axes
 
@@ -26,7 +26,7 @@ def misfit(hole: Hole, problem: str, help: str | None = None) -> CajalError:
 
 
 def _given(hole: Hole, rows: int) -> str:
-    return " and ".join(show_shape(shape_of(argument, rows)) for argument in hole.arguments)
+    return " and ".join(shape_text(shape_of(argument, rows)) for argument in hole.arguments)
 
 
 def failed(hole: Hole, rows: int, error: BaseException) -> CajalError:
@@ -39,8 +39,8 @@ def failed(hole: Hole, rows: int, error: BaseException) -> CajalError:
 
 
 def wrong_result(hole: Hole, rows: int, got: tuple[int, ...] | type) -> CajalError:
-    found = f"a {got.__name__}" if isinstance(got, type) else f"the shape {show_shape(got)}"
-    needed = show_shape(shape_of(hole.result, rows))
+    found = f"a {got.__name__}" if isinstance(got, type) else f"the shape {shape_text(got)}"
+    needed = shape_text(shape_of(hole.result, rows))
     return misfit(
         hole, f"returned {found} for input of shape {_given(hole, rows)}, but must return a tensor {needed}"
     )

@@ -8,6 +8,7 @@ import onnx
 
 from cajal_onnx.errors import CajalError
 from cajal_onnx.runtime import graphs, link_check
+from cajal_onnx.runtime.arrays import shape_text
 from cajal_onnx.runtime.devices import open_session
 from cajal_onnx.runtime.link_check import Array, misfit
 from cajal_onnx.runtime.link_opset import to_pinned_opset
@@ -122,10 +123,8 @@ def _check_interface(hole: Hole, graph: onnx.GraphProto) -> int | None:
         if len(shape) != 1 + len(needed) or any(
             a not in (None, b) for a, b in zip(shape[1:], needed, strict=True)
         ):
-            wanted = graphs.show_shape(("batch", *needed))
-            raise misfit(
-                hole, f"does not fit: {what} has the shape {graphs.show_shape(shape)}, but needs {wanted}"
-            )
+            wanted = shape_text(("batch", *needed))
+            raise misfit(hole, f"does not fit: {what} has the shape {shape_text(shape)}, but needs {wanted}")
         batch = batch or (shape[0] if value in inputs else None)
     return batch
 

@@ -86,6 +86,7 @@ def _definition(node: onnx.NodeProto, version: int, types: list[onnx.TypeProto])
     function = onnx.FunctionProto.FromString(content)
     if not function.node:
         raise CajalError("model", f"it uses {node.op_type} of opset {version}, which opset {OPSET} lacks")
+    del function.output[len(node.output) :]  # it does not compute the optional ones that nothing asks for
     del function.opset_import[:]
     function.opset_import.append(helper.make_opsetid("", version))
     return function

@@ -2,23 +2,19 @@
 
 import contextlib
 import copy
-import io
-import logging
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
-import onnx
 import torch
 from torch import nn
 
 from cajal_onnx.runtime import graphs, link_check
 from cajal_onnx.runtime.link_check import Array, misfit
+from cajal_onnx.runtime.link_export import export
 from cajal_onnx.runtime.link_network import Network, runner, tidy
 from cajal_onnx.runtime.link_opset import to_pinned_opset
-from cajal_onnx.signature import OPSET, Hole
-
-_PREFIX = "network."  # what `_Positional` puts before each name
+from cajal_onnx.signature import Hole
 
 
 def check_live(hole: Hole, module: nn.Module) -> None:
@@ -53,7 +49,7 @@ def from_torch(hole: Hole, module: nn.Module) -> Network:
         in_torch = _runner(hole, stand_in, torch.float32, torch.device("cpu"))
         link_check.check_shapes(hole, in_torch)
         link_check.check_linearity(hole, in_torch)
-        model = tidy(to_pinned_opset(graphs.flatten(_export(hole, stand_in))))
+        model = tidy(to_pinned_opset(graphs.flatten(export(hole, stand_in))))
         exported = runner(hole, model)
         for rows in 1, 5:
             arguments = link_check.samples(hole, rows, seed=rows)
@@ -140,83 +136,3 @@ def _runner(
         return out.detach().cpu().double().numpy()
 
     return run
-
-
-class _Positional(nn.Module):
-    """One signature for the exporter, whatever the module's `forward` calls its arguments."""
-
-    def __init__(self, network: nn.Module) -> None:
-        super().__init__()
-        self.network = network
-        self.training = False
-
-    def forward(self, arguments: list[torch.Tensor]) -> Any:
-        return self.network(*(argument.clone() for argument in arguments)).float()
-
-
-def _export(hole: Hole, module: nn.Module) -> onnx.ModelProto:
-    import onnx_ir as ir
-    import onnxscript.optimizer
-
-    examples = [torch.from_numpy(argument) for argument in link_check.samples(hole, 3)]
-    try:
-        with _quiet():
-            program = torch.onnx.export(
-                _Positional(module),
-                (examples,),
-                dynamo=True,
-                dynamic_shapes=([{0: torch.export.Dim.DYNAMIC} for _ in examples],),
-                opset_version=OPSET,
-                optimize=False,
-                verbose=False,
-            )
-            assert program is not None
-            graph = program.model.graph
-            # As inputs, the module's tensors are safe from the optimiser, which would fold a batch norm
-            # into its convolution, tie weights that happen to be equal, and drop a bias that is still zero.
-            own = {
-                name: value.const_value
-                for name, value in graph.initializers.items()
-                if name.startswith(_PREFIX)
-            }
-            hidden = [graph.initializers.pop(name) for name in own]
-            for value in hidden:
-                value.const_value = None
-            graph.inputs.extend(hidden)
-            onnxscript.optimizer.optimize_ir(program.model)
-            for value, tensor in zip(hidden, own.values(), strict=True):
-                graph.inputs.remove(value)
-                if value.uses():
-                    value.const_value = tensor
-                    graph.register_initializer(value)
-            model = ir.serde.serialize_model(program.model)
-    except Exception as error:  # the exporter raises many kinds
-        cause: BaseException = error
-        while cause.__cause__ is not None:
-            cause = cause.__cause__
-        reason = str(cause).strip().partition("\n")[0]
-        raise misfit(
-            hole,
-            f"cannot be exported by torch.onnx with a dynamic batch: {type(cause).__name__}: {reason}",
-            "its weights are untouched, and `torch.save(module.state_dict(), path)` keeps them",
-        ) from error
-    names = graphs.Names(name.removeprefix(_PREFIX) for name in own)
-    renamed = {name: name.removeprefix(_PREFIX) for name in own}
-    graphs.rename(model.graph, lambda name: renamed.get(name) or renamed.setdefault(name, names.fresh(name)))
-    return model
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """The exporter prints, warns and logs about its own affairs."""
-    disabled = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            contextlib.redirect_stdout(io.StringIO()),
-            contextlib.redirect_stderr(io.StringIO()),
-        ):
-            yield
-    finally:
-        logging.disable(disabled)

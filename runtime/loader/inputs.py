@@ -10,6 +10,7 @@ import torch
 
 from cajal_onnx.errors import CajalError, suggestion
 from cajal_onnx.runtime import graphs
+from cajal_onnx.runtime.arrays import shape_text
 from cajal_onnx.runtime.loader.code import torch_dtype
 from cajal_onnx.signature import Signature
 from cajal_onnx.types import List
@@ -62,7 +63,7 @@ class Inputs:
         self, positional: tuple[Any, ...], named: Mapping[str, Any], dtype: torch.dtype, device: torch.device
     ) -> list[torch.Tensor]:
         given: tuple[Any, ...] = positional
-        if named or len(positional) != len(self.names) or (len(given) == 1 and isinstance(given[0], dict)):
+        if named or len(given) != len(self.names) or isinstance(next(iter(given), None), dict):
             given = self._in_order(positional, named)
         tensors: list[torch.Tensor] = []
         for wanted, tensor in zip(self._inputs, given):  # noqa: B905  (equal by construction; this is hot)
@@ -150,11 +151,10 @@ class Inputs:
             )
 
     def _misshapen(self, wanted: _Input, shape: torch.Size, sizes: tuple[int | None, ...]) -> CajalError:
-        needed = graphs.show_shape(("batch", *sizes[1:]) if self._batched else sizes)
+        needed = shape_text(("batch", *sizes[1:]) if self._batched else sizes)
         return CajalError(
             "input",
-            f"the input `{wanted.name}`{wanted.type} has the shape {graphs.show_shape(shape)}, "
-            f"but needs {needed}",
+            f"the input `{wanted.name}`{wanted.type} has the shape {shape_text(shape)}, but needs {needed}",
             help="a torch module takes vectors with a batch axis: one-hot rows, for values"
             if self._batched
             else None,

@@ -20,6 +20,7 @@ from cajal_onnx.runtime.weights import settle_weights
 from cajal_onnx.signature import GROWTH_KEY
 
 Path = tuple[str, ...]  # the attributes that lead from the module to a tensor or a submodule
+_ANCHOR = ("_anchor",)  # an empty buffer that follows `.to(...)`, and so knows the float type and device
 
 
 def load(model: graphs.ModelOrPath, fillers: Mapping[str, link.Filler], limits: Limits) -> "LoadedModule":
@@ -42,8 +43,6 @@ def load(model: graphs.ModelOrPath, fillers: Mapping[str, link.Filler], limits: 
 class LoadedModule(nn.Module):
     """An ONNX graph as a module: its weights are parameters, and its constants are buffers."""
 
-    _anchor: torch.Tensor  # follows `.to(...)`, so that new tensors get the module's float type and device
-
     def __init__(self, model: onnx.ModelProto, live: Mapping[str, nn.Module], limits: Limits) -> None:
         super().__init__()
         signature, weights = read_signature(model), settle_weights(model)
@@ -58,7 +57,7 @@ class LoadedModule(nn.Module):
         self._initializers: dict[str, Path] = {}
         self._stored: list[Path] = []
         self._live: list[Path] = []
-        self.register_buffer("_anchor", torch.empty(0, dtype=native), persistent=False)
+        self.register_buffer(_ANCHOR[0], torch.empty(0, dtype=native), persistent=False)
 
         self._live += [self._attach(hole.name, live[hole.name]) for hole in self._holes]
         tensors = {tensor.name: tensor for tensor in model.graph.initializer}
@@ -84,7 +83,7 @@ class LoadedModule(nn.Module):
 
     def forward(self, /, *positional: Any, **named: Any) -> Any:
         """Takes the inputs by position, by name or as one dict. Several outputs come as a tuple."""
-        anchor = self._anchor
+        anchor = self._at(_ANCHOR)
         dtype, device = anchor.dtype, anchor.device
         inputs = self._inputs.bind(positional, named, dtype, device)
         if self._growth is not None and not torch.compiler.is_compiling():
@@ -121,7 +120,13 @@ class LoadedModule(nn.Module):
     def _at(self, path: Path) -> Any:
         found: Any = self
         for name in path:
-            found = getattr(found, name)
+            # `getattr` is slow on a module, and is needed only once a tensor is pruned or parametrized.
+            if name in found._buffers:
+                found = found._buffers[name]
+            elif name in found._parameters:
+                found = found._parameters[name]
+            else:
+                found = found._modules[name] if name in found._modules else getattr(found, name)
         return found
 
     def _attach(self, name: str, item: nn.Module | torch.Tensor) -> Path:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import onnx
 
@@ -70,7 +70,7 @@ class Node:
         self._unread_attributes.discard(name)
         declared = self._schema.attributes.get(name)
         given = self._attributes.get(name)
-        if given is not None and (declared is None or given.type != declared.type.value):
+        if given is not None and (declared is None or given.type != int(cast(int, declared.type))):
             raise self.damaged(f"has an attribute `{name}` that its version does not define so")
         if given is None:
             if declared is not None and declared.required:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
@@ -74,6 +74,10 @@ class Scope:
         self.gathers = Counter(
             node.input[0] for node in graph.node if node.op_type == "Gather" and node.input
         )
+        self.users: defaultdict[str, set[str]] = defaultdict(set)  # the operators that read each value
+        for node in graphs.all_nodes(graph):
+            for name in node.input:
+                self.users[name].add(node.op_type)
         self.addends = {name for node in graph.node if node.op_type == "Add" for name in node.input}
         self.products: dict[str, tuple[Code, Code]] = {}  # Muls left for the Add that uses them to write
         self._opset, self._holes, self._outer = opset, holes, outer
@@ -108,7 +112,9 @@ class Scope:
     def result(self, value: Value) -> Code:
         code = self.writer.tensor(value)
         # The caller may write into a result, and must not reach a constant through it.
-        return code if value.constant is None else self.writer.assign(f"{code}.clone()")
+        if value.constant is not None or (value.element and not graphs.inputs(self.graph)):
+            return self.writer.assign(f"{code}.clone()")
+        return self.writer.assign(f"{code}.contiguous()") if value.element else code  # so that `.view` works
 
     def _translate(self, proto: onnx.NodeProto) -> None:
         if (name := graphs.hole_name(proto)) is not None:

@@ -8,18 +8,21 @@ from built_models import assert_close, in_runtime, parse
 
 from cajal_onnx.runtime.loader import to_torch
 
-SCAN = """g (float[B, 3] x, float[B, T] n, float[T, B, 3] u) => (float[B, 3] a, float[B, 3] b, float[B, 3, T] seen)
+SCAN = """g (float[B, 3] x, float[B, T] n, float[T, B, 3] u)
+    => (float[B, 3] a, float[B, 3] b, float[B, 3, T] seen)
     <int64[1] last = {-1}> {
     twice = Add(x, x)
     a, b, seen = Scan <num_scan_inputs = 2, scan_input_axes = [1, 0], scan_input_directions = [1, 0],
         scan_output_axes = [-1], scan_output_directions = [1],
-        body = s (float[B, 3] p, float[B, 3] q, float[B] w, float[B, 3] v) => (float[B, 3] r, float[B, 3] t, float[B, 3] o) {
+        body = s (float[B, 3] p, float[B, 3] q, float[B] w, float[B, 3] v)
+        => (float[B, 3] r, float[B, 3] t, float[B, 3] o) {
         column = Unsqueeze(w, last)  term = Mul(column, twice)  sum = Add(term, q)
         r = Mul(sum, v)  t = Identity(p)  o = Identity(q)
     }> (x, twice, n, u) }"""
 
 GROWING = """g (float[B, 3] x, float[B, T] n) => (float[B, ?] out)
-    <int64 one = {1}, int64[4] shift = {0, 1, 0, 0}, int64[1] last = {-1}, int64[1] axis = {1}, int64[1] zero = {0}> {
+    <int64 one = {1}, int64[4] shift = {0, 1, 0, 0}, int64[1] last = {-1},
+     int64[1] axis = {1}, int64[1] zero = {0}> {
     shape = Shape(n)  trips = Gather(shape, one)  top = Sub(trips, one)
     out = Loop <body = s (int64 i, bool go, float[B, ?] total) => (bool on, float[B, ?] more) {
         on = Identity(go)
@@ -36,11 +39,13 @@ NESTED = """g (float[B, 3] x, float[B, T] n) => (float[B, 3] out, float[T, B, 3]
     out, seen = Loop <body = s (int64 i, bool go, float[B, 3] y) => (bool on, float[B, 3] z, float[B, 3] o) {
         on = Identity(go)  parity = Mod(i, two)  even = Equal(parity, zero)
         z = If <then_branch = a () => (float[B, 3] p) {
-            p = Scan <num_scan_inputs = 1, scan_input_axes = [1], body = t (float[B, 3] h, float[B] w) => (float[B, 3] k) {
+            p = Scan <num_scan_inputs = 1, scan_input_axes = [1],
+                body = t (float[B, 3] h, float[B] w) => (float[B, 3] k) {
                 c = Unsqueeze(w, last)  d = Mul(c, h)  e = Add(d, x)  k = Tanh(e)
             }> (y, n)
         }, else_branch = b () => (float[B, 3] q) {
-            f = Gather <axis = 1> (n, i)  g = Unsqueeze(f, last)  j = Cast <to = 1> (i)  l = Mul(g, j)  q = Sub(y, l)
+            f = Gather <axis = 1> (n, i)  g = Unsqueeze(f, last)
+            j = Cast <to = 1> (i)  l = Mul(g, j)  q = Sub(y, l)
         }> (even)
         o = Neg(z)
     }> (trips, yes, x) }"""
@@ -90,10 +95,12 @@ def test_a_sequence_is_unbound_once_and_shapes_make_no_tensors(name):
 
 @pytest.mark.parametrize("operator", ["Add", "Sub", "Mul", "Div", "Mod", "Max", "Min"])
 def test_shape_arithmetic_with_negative_numbers(operator):
-    model = parse(f"""g (float[A, B] x) => (int64[2] y, int64 z, int64[?] w) <int64[2] c = {{9, -2}}, int64 k = {{-3}}, int64 i = {{0}}> {{
+    model = parse(f"""g (float[A, B] x) => (int64[2] y, int64 z, int64[?] w)
+        <int64[2] c = {{9, -2}}, int64 k = {{-3}}, int64 i = {{0}}> {{
         s = Shape(x)  d = Sub(s, c)  y = {operator}(d, k)
         e = Gather(d, i)  z = {operator}(e, k)
-        one = Shape <end = 1> (x)  zero = Sub(one, one)  part = Slice(d, zero, one)  n = Neg(part)  w = {operator}(n, k) }}""")
+        one = Shape <end = 1> (x)  zero = Sub(one, one)
+        part = Slice(d, zero, one)  n = Neg(part)  w = {operator}(n, k) }}""")
     module = to_torch(model)
     for shape in itertools.product((1, 4, 11), (2, 7)):
         assert_close(module(torch.zeros(shape)), in_runtime(model, torch.zeros(shape)), 0)
@@ -101,7 +108,8 @@ def test_shape_arithmetic_with_negative_numbers(operator):
 
 def test_slices_at_and_beyond_the_ends():
     model = parse(
-        "g (float[4] x, int64[1] s, int64[1] e, int64[1] a, int64[1] t) => (float[?] y) { y = Slice(x, s, e, a, t) }"
+        "g (float[4] x, int64[1] s, int64[1] e, int64[1] a, int64[1] t) => (float[?] y)"
+        "{ y = Slice(x, s, e, a, t) }"
     )
     module, x = to_torch(model), torch.randn(4)
     for start, end, step in itertools.product(

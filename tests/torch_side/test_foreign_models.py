@@ -144,7 +144,8 @@ def test_a_fresh_batch_norm_is_not_tied_to_its_statistics(dynamo):
         ("y = Cast <to = 8> (x)", 18, "string"),
         ("y = Relu(z)", 18, "uses `z` before"),
         (
-            "c = Constant <value = bool {1}> ()  y = If <then_branch = a () => (float[2, 2] p) { p = Relu(x) },"
+            "c = Constant <value = bool {1}> ()"
+            "y = If <then_branch = a () => (float[2, 2] p) { p = Relu(x) },"
             "else_branch = b () => (float[2, 2] q) { q = Det(x) }> (c)",
             18,
             "the operator Det",

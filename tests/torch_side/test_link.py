@@ -1,3 +1,4 @@
+import functools
 import json
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from built_models import assert_close, in_runtime, one_hole, parse, two_holes
 from torch import nn
 
 from cajal_onnx.errors import CajalError
-from cajal_onnx.runtime import graphs, model_file
+from cajal_onnx.runtime import graphs, link_export, model_file
 from cajal_onnx.runtime.link import link
 from cajal_onnx.runtime.loader import to_torch
 from cajal_onnx.runtime.model_file import metadata, read_model, read_signature
@@ -85,6 +86,23 @@ def test_a_module_in_two_holes_and_a_loop_is_stored_once(capfd):
         assert_close(loaded(x, n), equations(net, net, x, n))
 
 
+def test_the_public_exporter_gives_the_same_bytes(monkeypatch):
+    net = nn.Sequential(nn.Linear(4, 4), nn.GELU())
+    expected = link(one_hole(), {"f": net}).SerializeToString()
+    monkeypatch.setattr(link_export, "_exporter", lambda: functools.partial(torch.onnx.export, dynamo=True))
+    assert link(one_hole(), {"f": net}).SerializeToString() == expected
+
+
+def test_tied_parametrized_and_loaded_layers():
+    inner, layer = to_torch(link(one_hole(), {"f": affine()})), nn.Linear(4, 4)
+    net = nn.Sequential(layer, inner, layer, nn.utils.parametrizations.weight_norm(nn.Linear(4, 4)))
+    x = torch.randn(5, 4)
+    for filler in net, inner, torch.compile(layer, backend="eager"):
+        linked = link(one_hole(), {"f": filler})
+        assert len(weights(linked)) == len(list(filler.parameters()))
+        assert_close(in_runtime(linked, x), getattr(filler, "_orig_mod", filler)(x))
+
+
 def test_equal_and_zero_weights_stay_separate_parameters():
     net = nn.Sequential(
         nn.LayerNorm(4), nn.LayerNorm(4), nn.Unflatten(1, (1, 4)), nn.Conv1d(1, 1, 1), nn.Flatten()
@@ -120,6 +138,11 @@ NETWORKS = {
     "opset 20": network('{ a = Gelu(x)  y = Gelu <approximate = "tanh"> (a) }', 20),
     "opset 21": network("{ a = Cast <to = 11, saturate = 1> (x)  y = Cast <to = 1> (a) }", 21),
     "opset 23": network("<float[4] w = {1, 2, 3, 4}> { y = RMSNormalization(x, w) }", 23),
+    "attention": network(
+        """<int64[4] heads = {0, 1, 2, 2}, int64[2] flat = {0, 4}> {
+        a = Reshape(x, heads)  b = Attention <is_causal = 1> (a, a, a)  y = Reshape(b, flat) }""",
+        23,
+    ),
     "batch of one": network("{ y = Sigmoid(x) }", rows=1),
     "a loop": network("""{
         trips = Constant <value = int64 {3}> ()

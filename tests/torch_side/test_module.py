@@ -30,8 +30,8 @@ def weighted(name="W", input_name="x"):
 
 
 def with_a_list():
-    model = parse("""main (float[batch, T, 2] xs, float[batch, U] xs_length, float[batch, K] n) => (float[batch, U] out) {
-        out = Identity(xs_length) }""")
+    model = parse("""main (float[batch, T, 2] xs, float[batch, U] xs_length, float[batch, K] n)
+        => (float[batch, U] out) { out = Identity(xs_length) }""")
     return as_cajal(model, Signature("main", (Input("xs", List(Real((2,)))), Input("n", Nat())), Nat()))
 
 
@@ -162,10 +162,23 @@ def test_copies_are_equal_and_independent(duplicate):
         assert_close(module(*inputs), before, 0)
 
 
+def test_a_parametrized_weight_is_used_and_saved(tmp_path):
+    module, x = to_torch(weighted()), torch.randn(3, 2)
+    nn.utils.parametrize.register_parametrization(module, "W", nn.Tanh())
+    module.save(tmp_path / "model.onnx")
+    for out in module(x), in_runtime(onnx.load(tmp_path / "model.onnx"), x):
+        assert_close(out, x.flip(1) @ torch.tensor([[1.0, 2], [3, 4]]).tanh())
+
+
 def test_a_result_does_not_share_memory_with_a_constant():
-    module = to_torch(parse("g () => (float[2] out) { out = Constant <value = float[2] {1, 2}> () }"))
+    module = to_torch(parse("g () => (float[2] out) <float[1, 2] c = {1, 2}> { out = Squeeze(c) }"))
     module().zero_()
     assert module().tolist() == [1, 2]
+
+
+def test_results_are_contiguous():
+    module = to_torch(parse("g (float[2, 3] x) => (float[3, 2] out) { out = Transpose(x) }"))
+    assert module(torch.arange(6.0).view(2, 3)).view(-1).tolist() == [0, 3, 1, 4, 2, 5]
 
 
 def test_torch_compile_takes_the_whole_graph():

@@ -15,7 +15,8 @@ PROGRAMS = {
     "one input": ("def main (x : Real[2, 3]) = x", [(2, 3)], "opij,bij->bop"),
     "a gate": (GATE, [(2,), (2,)], "oij,bi,bj->bo"),
     "a small result": (
-        "extern f : Real[9] -> Nat[3] -> Real[20] -> Bool\ndef main (W : Real[9]) (!n : Nat[3]) (gemm : Real[20]) = f W n gemm",
+        "extern f : Real[9] -> Nat[3] -> Real[20] -> Bool\n"
+        "def main (W : Real[9]) (!n : Nat[3]) (gemm : Real[20]) = f W n gemm",
         [(9,), (3,), (20,)],
         "oijk,bi,bj,bk->bo",
     ),

@@ -23,6 +23,8 @@ _UNARY = {"Neg": "-{}", "Abs": "abs({})", "Relu": "max({}, 0)"}
 @operator("Shape")
 def _shape(node: Node) -> Value:
     start, end = node.attribute("start", 0), node.attribute("end")
+    if (rank := node.input(0).rank) is not None and len(chosen := range(rank)[start:end]) == 1:
+        return node.writer.value(f"({node.tensor()}.shape[{chosen[0]}],)", Kind.INTS)  # faster than a slice
     part = "" if (start, end) == (0, None) else f"[{start}:{end}]"
     return node.writer.value(f"{node.tensor()}.shape{part}", Kind.INTS)
 
@@ -93,8 +95,11 @@ def _unary(node: Node) -> Value:
 
 def _concat(node: Node) -> Value:
     node.attribute("axis")
-    parts = ", ".join(f"*{node.ints(position)}" for position in range(len(node.proto.input)))
-    return node.writer.value(f"({parts},)", Kind.INTS)
+    parts: list[object] = []
+    for position, value in enumerate(node.inputs()):
+        known = items(node, value)
+        parts += [Code(f"*{node.ints(position)}")] if known is None else known
+    return node.writer.value(repr(tuple(parts)), Kind.INTS)
 
 
 def _gather(node: Node) -> Value:

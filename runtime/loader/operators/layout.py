@@ -38,9 +38,10 @@ def _flatten(node: Node) -> str:
 @operator("Transpose")
 def _transpose(node: Node) -> str:
     x, order = node.tensor(), node.attribute("perm")
-    if order == (1, 0):
-        return f"{x}.t()"
-    return f"{x}.permute({f'tuple(range({x}.ndim))[::-1]' if order is None else order})"
+    view = f"{x}.t()" if order == (1, 0) else f"{x}.permute({order or f'tuple(range({x}.ndim))[::-1]'})"
+    # The graph chose this layout for what follows, and elementwise kernels are slow on mixed strides.
+    stays_a_view = node.scope.users[node.proto.output[0]] <= {"MatMul", "Gemm", "Einsum", "Transpose"}
+    return view if stays_a_view else f"{view}.contiguous()"
 
 
 @operator("Squeeze")
@@ -129,7 +130,9 @@ def torch_pads(pads: Sequence[Any], axes: Sequence[int] | None, rank: int) -> tu
 
 def pad_and_crop(x: Tensor, flat: Sequence[int], value: float) -> Tensor:
     """torch crops first, so it cannot crop more than there was before padding; ONNX can."""
-    for at in range(0, len(flat), 2):
+    if not any(flat):
+        return x
+    for at in range(0, len(flat), 2) if min(flat) < 0 else ():
         if max(-flat[at], -flat[at + 1]) > x.shape[-1 - at // 2]:
             padded = torch.constant_pad_nd(x, [max(amount, 0) for amount in flat], value)
             return torch.constant_pad_nd(padded, [min(amount, 0) for amount in flat])
