@@ -79,9 +79,10 @@ class Inputs:
 
     def _in_order(self, positional: tuple[Any, ...], named: Mapping[str, Any]) -> tuple[Any, ...]:
         if len(positional) == 1 and isinstance(positional[0], Mapping):
-            if twice := [name for name in named if name in positional[0]]:
+            inputs = positional[0]
+            if twice := [name for name in named if name in inputs]:
                 raise CajalError("input", f"the input `{twice[0]}` is given twice")
-            positional, named = (), {**positional[0], **named}
+            positional, named = (), {**inputs, **named}
         for name in named:
             if name not in self.names:
                 message = f"there is no input `{name}`; {self._listed()}"
