@@ -25,12 +25,19 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from cajal_onnx.api import compile, compile_file, evaluate, load, to_torch
+    from cajal_onnx.api import compile, compile_file, evaluate
+    from cajal_onnx.loading import load, to_torch
     from cajal_onnx.program import Program
     from cajal_onnx.runtime.session import Session
     from cajal_onnx.runtime.values import Batch
 else:
-    _HOMES = {"Batch": "runtime.values", "Program": "program", "Session": "runtime.session"}
+    _HOMES = {
+        "Batch": "runtime.values",
+        "Program": "program",
+        "Session": "runtime.session",
+        "load": "loading",
+        "to_torch": "loading",
+    }
 
     def __getattr__(name):
         """Loads numpy, onnx and the compiler on first use, so that importing the package is quick."""

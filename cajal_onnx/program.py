@@ -37,6 +37,7 @@ class Program:
                 f"a Program wraps an onnx.ModelProto, not a {type(model).__name__}",
                 help="use `cajal.compile` for source text and `cajal.load` for a file",
             )
+        check_limits(limits)
         self._model = model
         self._signature = require_signature(model)
         self._limits = limits
@@ -102,3 +103,8 @@ def gather_fillers(holes: Mapping[str, Filler] | None, named: dict[str, Filler])
         name: filler.model if isinstance(filler, Program) else filler
         for name, filler in merge(holes, named, "hole").items()
     }
+
+
+def check_limits(limits: object) -> None:
+    if not isinstance(limits, Limits):
+        raise CajalError("usage", f"`limits` must be a cajal.Limits, not {limits!r}")

@@ -41,6 +41,8 @@ class Session:
         self._growth = _read_growth(model)
         self.device = resolve_device(device)
         self._session = open_session(model, self.device, threads)
+        # The Python wrapper spends microseconds on checks that this class has made already.
+        self._run = getattr(self._session, "_sess", self._session).run
         self._ready: dict[tuple[Any, ...], dict[str, Array]] = {}  # names and shapes -> list lengths to add
 
     def __repr__(self) -> str:
@@ -96,7 +98,7 @@ class Session:
 
     def _call(self, feeds: dict[str, Array]) -> Array:
         try:
-            out: Array = self._session.run(_OUTPUTS, feeds)[0]
+            out: Array = self._run(_OUTPUTS, feeds, None)[0]
         except Exception as error:  # its exceptions share no narrower base class
             raise runtime_failure("run", error) from error
         return out

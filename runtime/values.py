@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cajal_onnx.errors import CajalError, suggestion
 from cajal_onnx.limits import Limits
 from cajal_onnx.runtime.arrays import Array, Misfit, as_array, fits, shape_text, stack, to_float32
-from cajal_onnx.types import Bool, Enum, List, Nat, Pair, Type, axes, contains
+from cajal_onnx.types import Bool, Enum, List, Nat, Pair, Real, Type, axes, contains, leaves
 
 TRUTHS = {"tt": True, "true": True, "ff": False, "false": False}
 
@@ -221,9 +221,9 @@ def _flat(pair: Pair, given: Sequence[Any] | NDArray[Any]) -> bool:
 def _numbers(type_: Type, given: Any) -> NDArray[Any] | None:
     """`given` as a rectangular array of real numbers, unless it is written as values."""
     if not isinstance(given, np.ndarray):
-        written_as_values = (
-            (Batch,) + (tuple,) * contains(type_, Pair) + (bool, np.bool_) * contains(type_, Bool)
-        )
+        written_as_values: tuple[type, ...] = (Batch, tuple) if contains(type_, Pair) else (Batch,)
+        if not all(isinstance(leaf, Real) for leaf in leaves(type_)):
+            written_as_values += (bool, np.bool_)
         if _holds(given, written_as_values):
             return None
     try:

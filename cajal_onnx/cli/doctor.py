@@ -17,7 +17,7 @@ _EXTRAS = {"torch": "train", "ray": "ray", "netron": "view", "matplotlib": "view
 
 def doctor(
     file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="A .cj or .onnx whose node placement to show.")
+        Path | None, typer.Argument(metavar="FILE", help="A .cj or .onnx whose node placement to show.")
     ] = None,
     device: options.Device = "auto",
     level: options.Level = None,
@@ -26,7 +26,7 @@ def doctor(
     limit: options.Limit = None,
     encoding: options.Encoding = None,
 ) -> None:
-    """Show versions, which devices really work, and where a model's nodes run."""
+    """Show versions, working devices, and where a model's nodes run."""
     _show_versions()
     _show_providers()
     from cajal_onnx.runtime.devices import resolve_device

@@ -12,7 +12,7 @@ from cajal_onnx.errors import CajalError, suggestion
 
 
 def examples(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The program to print.")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="The program to print.")] = None,
 ) -> None:
     """List the bundled programs, or print one."""
     programs = {

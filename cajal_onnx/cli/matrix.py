@@ -7,7 +7,7 @@ import typer
 
 from cajal_onnx.cli import options
 from cajal_onnx.cli.running import save_array
-from cajal_onnx.cli.terminal import note, say, write
+from cajal_onnx.cli.terminal import interruptible, note, say, write
 from cajal_onnx.errors import CajalError
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -42,7 +42,8 @@ def matrix(
         )
     options.protect(output, [file])
     program = options.open_program(file, entry, level, link, options.read_limits(limit), encoding)
-    tensor = program.matrix()
+    with interruptible():
+        tensor = program.matrix()
     labelled = LabelledMatrix(program.signature, tensor)
     if output is not None:
         if output.suffix.lower() in _ARRAYS:

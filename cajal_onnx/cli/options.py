@@ -26,9 +26,7 @@ File = Annotated[
 ]
 Inputs = Annotated[
     list[str] | None,
-    typer.Argument(
-        metavar="[NAME=VALUE]...", help="A value (7, tt, [0.5, 0.5]) or @FILE (.npy, .json, .csv)."
-    ),
+    typer.Argument(metavar="NAME=VALUE", help="A value (7, tt, [0.5, 0.5]) or @FILE (.npy, .json, .csv)."),
 ]
 Entry = Annotated[
     str | None, typer.Option("--entry", metavar="NAME", help="The definition to use. [default: main]")

@@ -10,7 +10,7 @@ import typer
 import cajal_onnx
 from cajal_onnx.atomic import write_atomically
 from cajal_onnx.cli import options
-from cajal_onnx.cli.terminal import note, say
+from cajal_onnx.cli.terminal import interruptible, note, say
 from cajal_onnx.signature import OUTPUT, SOURCE_KEY
 from cajal_onnx.source import Source
 
@@ -58,7 +58,7 @@ def run(
     limit: options.Limit = None,
     encoding: options.Encoding = None,
 ) -> None:
-    """Run a program or a model in ONNX Runtime, and print the value and its vector."""
+    """Run a program or a model, and print the value and its vector."""
     from cajal_onnx.cli.inputs import input_files, read_inputs
     from cajal_onnx.runtime.decoding import decode, vector_text
     from cajal_onnx.runtime.session import run_checked
@@ -67,7 +67,8 @@ def run(
     options.protect(output, [file, *input_files(written.values()), *options.linked_files(link)])
     program = options.open_program(file, entry, level, link, options.read_limits(limit), encoding)
     session = program.session(device)
-    out = run_checked(session, read_inputs(program.signature.inputs, written, encoding))
+    with interruptible():
+        out = run_checked(session, read_inputs(program.signature.inputs, written, encoding))
     if output is not None:
         save_array(output, out)
     if as_json:

@@ -1,9 +1,12 @@
 """Printing, on any terminal or pipe. Text is never read as markup or as terminal codes."""
 
+import contextlib
 import io
 import os
 import re
+import signal
 import sys
+from collections.abc import Iterator
 from typing import TextIO
 
 from cajal_onnx.errors import CajalError
@@ -22,6 +25,16 @@ def prepare() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Lets Ctrl-C end the process at once, where Python would wait for ONNX Runtime to return."""
+    previous = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def say(text: str = "") -> None:

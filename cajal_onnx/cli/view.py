@@ -28,7 +28,7 @@ def view(
     limit: options.Limit = None,
     encoding: options.Encoding = None,
 ) -> None:
-    """Show a program's graph in Netron, served on localhost until Ctrl-C."""
+    """Show a program's graph in Netron, on localhost."""
     require_extra("netron", "view", "`cajal view`")
     import netron
 

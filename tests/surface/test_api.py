@@ -15,6 +15,7 @@ def test_imports_stay_light():
     script = f"""
 import sys, cajal_onnx as cajal, cajal_onnx.cli.app
 assert not {{"numpy", "onnx", "lark"}} & sys.modules.keys()
+assert cajal.load and "cajal_onnx.driver" not in sys.modules
 assert cajal.compile({ADD!r}).run(a=7, b=5).argmax() == 12
 assert "torch" not in sys.modules
 """

@@ -112,6 +112,7 @@ def test_two_readings_are_refused_and_both_named(type_, given):
         (Nat(10), [1, 12, 3], ["got 12", "sample 1"]),
         (Nat(10), [12, 3], ["got 12", "sample 0"]),
         (Nat(10), True, ["True"]),
+        (Nat(2), [True, False], ["True"]),
         (Nat(10), 2.0, ["2.0", "integer"]),
         (Nat(10), np.zeros((4, 9)), ["[4, 9]", "[batch, 10]"]),
         (Nat(10), np.zeros((4, 9), int), ["[4, 9]", "[batch, 10]"]),

@@ -1,0 +1,40 @@
+"""The public functions that start from a model. They do not load the compiler."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import onnx
+
+from cajal_onnx.extras import require_extra
+from cajal_onnx.limits import Limits
+from cajal_onnx.program import Program, gather_fillers
+from cajal_onnx.runtime.model_file import read_model, require_signature
+
+if TYPE_CHECKING:
+    from cajal_onnx.program import Filler
+    from cajal_onnx.runtime.loader.module import LoadedModule
+
+
+def load(path: str | os.PathLike[str], limits: Limits = Limits()) -> Program:
+    """Reads a model that Cajal wrote."""
+    model = read_model(path)
+    require_signature(model, os.fspath(path))
+    return Program(model, limits)
+
+
+def to_torch(
+    model: str | os.PathLike[str] | onnx.ModelProto | Program,
+    holes: Mapping[str, Filler] | None = None,
+    /,
+    **named: Filler,
+) -> LoadedModule:
+    """A differentiable module made from any ONNX graph."""
+    if isinstance(model, Program):
+        return model.to_torch(holes, **named)
+    require_extra("torch", "train", "`to_torch`")
+    from cajal_onnx.runtime.loader import to_torch
+
+    return to_torch(model, gather_fillers(holes, named))
