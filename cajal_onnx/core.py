@@ -7,7 +7,7 @@ never rejects one: bounds are enforced where they were declared, by `Ascribe`.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Generic, TypeVar
 
 from cajal_onnx.signature import Hole
@@ -147,8 +147,8 @@ Module = dict[str, Declaration]
 
 
 def children(term: Term) -> Iterator[Term]:
-    for field in term.__match_args__[2:]:
-        value = getattr(term, field)
+    for field in fields(term)[2:]:
+        value = getattr(term, field.name)
         for part in value if type(value) is tuple else (value,):
             if isinstance(part, Term):
                 yield part

@@ -35,7 +35,6 @@ _PRINTERS: dict[str, Callable[[Any], str]] = {
 }
 STAGES = tuple(_PRINTERS)
 LEVELS = (0, 1, 2)
-_DEFAULT_LIMITS = Limits()
 
 
 def _pipeline(source: Source, entry: str, opt: int, limits: Limits) -> Iterator[Any]:
@@ -69,19 +68,17 @@ def run_until(
 
 
 def compile_model(
-    source: Source, entry: str = "main", opt: int = 1, limits: Limits = _DEFAULT_LIMITS
+    source: Source, entry: str = "main", opt: int = 1, limits: Limits = Limits()
 ) -> onnx.ModelProto:
     model: onnx.ModelProto = run_until("lower", source, entry, opt, limits, lambda model: model)
     return model
 
 
-def emit(
-    source: Source, stage: str, entry: str = "main", opt: int = 1, limits: Limits = _DEFAULT_LIMITS
-) -> str:
+def emit(source: Source, stage: str, entry: str = "main", opt: int = 1, limits: Limits = Limits()) -> str:
     return run_until(stage, source, entry, opt, limits, lambda result: _PRINTERS[stage](result))
 
 
-def check(source: Source, limits: Limits = _DEFAULT_LIMITS) -> list[tuple[str, str]]:
+def check(source: Source, limits: Limits = Limits()) -> list[tuple[str, str]]:
     """Each declared name with its type. The bounds of `main`, if there is one, are checked too."""
 
     def work(tidy: Source) -> list[tuple[str, str]]:
@@ -94,13 +91,13 @@ def check(source: Source, limits: Limits = _DEFAULT_LIMITS) -> list[tuple[str, s
     return _on(source, limits, work)
 
 
-def entry_inputs(source: Source, entry: str = "main", limits: Limits = _DEFAULT_LIMITS) -> tuple[Input, ...]:
+def entry_inputs(source: Source, entry: str = "main", limits: Limits = Limits()) -> tuple[Input, ...]:
     definition = run_until("typecheck", source, entry, 0, limits, lambda module: _entry(module, entry))
     return tuple(Input(binder.name, binder.type, binder.shared) for binder in definition.parameters)
 
 
 def interpret(
-    source: Source, inputs: Mapping[str, object], entry: str = "main", limits: Limits = _DEFAULT_LIMITS
+    source: Source, inputs: Mapping[str, object], entry: str = "main", limits: Limits = Limits()
 ) -> object:
     def evaluate(module: core.Module) -> object:
         return interpreter.interpret(module, _entry(module, entry), inputs, limits)

@@ -159,7 +159,7 @@ def _admit(given: Any, type_: Type, name: str) -> Any:
         case Pair(left, right), (first, second):
             return _admit(first, left, name), _admit(second, right, name)
         case List(element, length), list() | tuple() | np.ndarray() if np.iterable(value):
-            if length is None or len(value) <= length:
+            if length in (None, len(value)):
                 return [_admit(item, element, name) for item in value]
         case Function(_, result), _ if callable(value):
             return Closure(type_, lambda argument: _admit(value(argument), result, name))

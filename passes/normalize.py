@@ -61,9 +61,9 @@ class _Normalizer:
         if prepare:
             prepare()
         result = self.quote(self.evaluate(term, scope))
-        if self.block and isinstance(result, core.Local) and result.binder is self.block[-1][0]:
-            if not result.binder.name:
-                result = self.block.pop()[1]
+        last = self.block[-1][0] if self.block else None
+        if isinstance(result, core.Local) and result.binder is last and not result.binder.name:
+            result = self.block.pop()[1]
         for binder, value in reversed(self.block):
             result = core.Let(term.span, result.type, binder, value, result)
         self.block = outer
@@ -136,7 +136,8 @@ class _Normalizer:
                 return self.evaluate(callee.term.body, inner, name)
             case core.Succ(span, type_, operand, times):
                 while isinstance(operand, core.Succ):
-                    operand, times = operand.operand, times + operand.times
+                    times += operand.times
+                    operand = operand.operand
                 operand = self.atom(self.evaluate(operand, scope))
                 if isinstance(operand, core.Literal):
                     return core.Literal(span, type_, operand.index + times)

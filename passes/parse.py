@@ -28,7 +28,7 @@ def parse(source: Source, limits: Limits) -> tuple[syntax.Declaration, ...]:
     try:
         declarations: Any = _parser().parse(source.text)
     except UnexpectedCharacters as error:
-        raise _bad_character(source.text[error.pos_in_stream], error.pos_in_stream) from None
+        raise _bad_character(error.char, error.pos_in_stream or 0) from None
     except UnexpectedToken as error:
         raise _bad_token(error, source) from None
     return tuple(declarations)
@@ -51,8 +51,8 @@ def _reserve(token: Token) -> Token:
 
 def _bad_character(char: str, offset: int) -> CajalError:
     shown = f"`{char}`" if char.isprintable() else f"U+{ord(char):04X}"
-    if not char.isascii() and unicodedata.name(char, ""):
-        shown += f" ({unicodedata.name(char).lower()})"
+    if not char.isascii() and (name := unicodedata.name(char, None)):
+        shown += f" ({name.lower()})"
     help = "a comment starts with `--`" if char in "#/" else None
     if char.isascii() and char.isdigit():
         help = "a name cannot start with a digit"
@@ -61,7 +61,7 @@ def _bad_character(char: str, offset: int) -> CajalError:
 
 def _bad_token(error: UnexpectedToken, source: Source) -> CajalError:
     token = error.token
-    accepted = error.interactive_parser.accepts()
+    accepted = error.interactive_parser.accepts()  # type: ignore[no-untyped-call]
     span = _span(token) if token.end_pos else Span(0, 0)
     found = f"`{source.excerpt(span)}`"
     if token.type == "$END":
@@ -94,8 +94,8 @@ def _describe(terminals: set[str]) -> str:
 def _span(*parts: Any) -> Span:
     first, last = parts[0], parts[-1]
     return Span(
-        first.start_pos if isinstance(first, Token) else first.span.start,
-        last.end_pos if isinstance(last, Token) else last.span.end,
+        (first.start_pos or 0) if isinstance(first, Token) else first.span.start,
+        (last.end_pos or 0) if isinstance(last, Token) else last.span.end,
     )
 
 

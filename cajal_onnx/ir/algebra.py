@@ -124,6 +124,9 @@ class Algebra(Graph):
     def take(self, node: Node, index: int) -> Node:
         return self.make(tensor.Take(index), (node,), node.shape[1:], node.frames)
 
+    def reverse(self, node: Node) -> Node:
+        return self.make(tensor.Reverse(), (node,), node.shape, node.frames)
+
     def select(self, node: Node, axis: int, indices: Array) -> Node:
         shape = _replaced(node.shape, axis, len(indices))
         return self.make(tensor.Select(axis, Data.of(indices.astype(np.int64))), (node,), shape, node.frames)

@@ -53,6 +53,8 @@ def apply(op: Op, args: Sequence[Node], arrays: Sequence[Array], frames: tuple[F
             return _pad(arrays[0], offset + axis, 0, max(missing, 0))
         case tensor.Take(index):
             return np.asarray(arrays[0].take(index, offset))
+        case tensor.Reverse():
+            return np.flip(arrays[0], offset)
         case tensor.Select(axis, indices):
             return np.asarray(_pad(arrays[0], offset + axis, 0, 1).take(indices.array, offset + axis))
         case tensor.Enter(axis, frame):

@@ -74,6 +74,11 @@ class Take(Op):
 
 
 @dataclass(frozen=True)
+class Reverse(Op):
+    """Of the first axis. Not every engine can run a Scan backwards."""
+
+
+@dataclass(frozen=True)
 class Select(Op):
     """Rearranges an axis. The index one past its end selects zero."""
 
@@ -129,7 +134,6 @@ class Scan(Op):
     states: int
     repeat: int | None
     growing: tuple[frozenset[int], ...]
-    reverse: bool
 
 
 def array_of(node: Node) -> Array | None:

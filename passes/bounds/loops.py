@@ -147,7 +147,7 @@ class LoopSizer:
         times, tensors = self.times, self.tensors
         if not isinstance(times, int):
             labels = [Label(self.term.span, "this loop"), Label(self.term.over.span, "this has no bound")]
-            message = f"the state of this loop, a `{self.term.type}`, has no finite form, so its count needs a bound"
+            message = f"this loop needs a bounded count: its state, a `{self.term.type}`, has no finite form"
             kind = CajalError if unknowns(times) <= tensors.ledger.inputs.keys() else NeedsStateBound
             raise kind("bound", message, labels, tensors.ledger.advice(times))
         states = [self.base]

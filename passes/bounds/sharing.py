@@ -39,10 +39,14 @@ class _Shared:
         self.results: dict[tuple[Value, ...], Value] = {}
         self.tables: dict[tuple[Value | Type, ...], Value | None] = {}
         self.work = 0  # of the last call that was inlined
+        self.started: int | None = None  # the work spent when the outermost running call began
+        self.asked: set[tuple[Value | Type, ...]] = set()
         self.factored = False
 
     def call(self, arguments: tuple[Value, ...]) -> Value:
         if arguments not in self.results:
+            if self.started is not None:  # a function passed to itself nests its calls
+                self.work = max(self.work, self.tensors.budget.spent - self.started)
             result = self.through_table(arguments) if self.work > _CHEAP_WORK else None
             self.results[arguments] = self.inline(arguments) if result is None else result
         return self.results[arguments]
@@ -50,7 +54,11 @@ class _Shared:
     def inline(self, arguments: tuple[Value, ...]) -> Value:
         tensors = self.tensors
         spent, loops = tensors.budget.spent, tensors.loops_made
-        result = call(self.function, arguments)
+        outermost, self.started = self.started, self.started or spent
+        try:
+            result = call(self.function, arguments)
+        finally:
+            self.started = outermost
         self.work = tensors.budget.spent - spent
         if 0 < tensors.loops_made - loops <= _MOST_INLINED_LOOPS:
             self.work = min(self.work, _CHEAP_WORK)
@@ -69,6 +77,9 @@ class _Shared:
         key = tuple([part for part, _ in described])
         tabulated = [value for _, value in described if value is not None]
         if not tabulated:
+            return None
+        if key not in self.asked:  # a table that is used once saves nothing
+            self.asked.add(key)
             return None
         if key not in self.tables:
             basis = elements(size or 1 for part in key if isinstance(part, Type) for size in types.axes(part))

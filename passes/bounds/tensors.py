@@ -55,7 +55,8 @@ class Tensors(Graph):
             return Known(index, index + 1)
         assert isinstance(value, Node)
         if isinstance(value.op, sized.Succ):
-            value, times = value.args[0], times + value.op.times
+            times += value.op.times
+            value = value.args[0]
         return self.node(sized.Succ(times), (value,), (plus(value.shape[0], times),))
 
     def widen(self, node: Node, type_: Type) -> Node:
@@ -135,8 +136,8 @@ class Tensors(Graph):
                     labels = [Label(span, "this may be longer"), Label(declared, "declared here")]
                     raise CajalError("bound", f"this list may not fit `{type_}`", labels)
                 shape, type_ = elements.shape[1:], element
-            case Known(_, length), _:
-                shape = (length,)
+            case Known(), _:
+                shape = (value.length,)
             case (Node() as node) | Dense(node), _:
                 shape = node.shape
         for size, free, length in zip(axes(type_), free_axes(type_), shape, strict=True):

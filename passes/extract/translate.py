@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from cajal_onnx.ir import sized, tensor
+from cajal_onnx.ir import cost, sized, tensor
 from cajal_onnx.ir.algebra import Algebra
 from cajal_onnx.ir.evaluate import spread
 from cajal_onnx.ir.node import Builtin, Call, Frame, Input, Network, Node, Part, Weight, hole_of
@@ -14,7 +14,8 @@ from cajal_onnx.ir.tensor import BATCH, array_of, frames_of
 from cajal_onnx.lengths import Dim, Shape, Substitution, Symbol, elements, longest, static, symbol_of
 from cajal_onnx.types import axes
 
-_SMALL_PAIR = 4096  # elements; the body of a `let (a, b)` on one this small becomes a table
+_SMALL_PAIR = 1024  # elements
+_SMALL_TABLE = 2**15  # elements; the body of a `let (a, b)` becomes a table if it is no larger
 
 
 class Extractor(Translator):
@@ -101,12 +102,17 @@ class Extractor(Translator):
     def unpair(self, node: Node, pair: Node) -> Node:
         algebra, rank = self.algebra, len(node.binds[0].shape)
         left, right = pair.shape[:rank], pair.shape[rank:]
-        if static(pair.shape) is not None and elements(pair.shape) <= _SMALL_PAIR:
+        table_shape = static(self.shape(node.shape) + pair.shape)
+        if (
+            table_shape is not None
+            and elements(table_shape) <= _SMALL_TABLE
+            and elements(pair.shape) <= _SMALL_PAIR
+        ):
             (first, first_frames), (second, second_frames) = self.basis(left), self.basis(right)
             table = algebra.tabulated(self.bodies(node, [first, second])[0], first_frames + second_frames)
             return algebra.contract(table, pair)
         # A pair is the sum of basis vectors of its smaller side, each with a slice of the other side.
-        expand_left = elements(left, _SMALL_PAIR) <= elements(right, _SMALL_PAIR)
+        expand_left = cost.count(left) <= cost.count(right)
         offset = 0 if expand_left else rank
         basis, frames = self.basis(left if expand_left else right, pair, offset)
         parts = [basis, self.entered(pair, offset, frames)]

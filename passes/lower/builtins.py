@@ -1,5 +1,7 @@
 """Lowers `softmax`, `normalize` and `affine`, each over the whole of a sample."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 import onnx_ir as ir
 
@@ -10,7 +12,10 @@ def whole_sample(name: str, operand: Laid) -> Laid:
     emit = operand.emit
     sample = [label for label in operand.order if isinstance(label, int)]
     if name == "softmax":
-        groups = [*([label] for label in operand.order if label not in sample), sample]
+        groups: list[Sequence[Hashable]] = [
+            *([label] for label in operand.order if label not in sample),
+            sample,
+        ]
         return ungrouped(emit, emit("Softmax", operand.grouped(*groups), axis=-1), groups, [operand])
     value, one = operand.value, emit.constant(np.ones((), np.float32), "one")
     if name == "normalize":

@@ -79,8 +79,9 @@ class Emitter:
         if all(isinstance(size, int) for size in sizes):
             return self.integers(role, sizes)
         parts: list[ir.Value] = []
-        for known, run in groupby(sizes, lambda size: isinstance(size, int)):
-            parts += [self.integers(role, list(run))] if known else [s for s in run if not isinstance(s, int)]
+        for known, group in groupby(sizes, lambda size: isinstance(size, int)):
+            run = list(group)
+            parts += [self.integers(role, run)] if known else [s for s in run if not isinstance(s, int)]
         return parts[0] if len(parts) == 1 else self("Concat", *parts, axis=0)
 
     def arithmetic(self, op_type: str, first: Size, second: Size) -> ir.Value:

@@ -76,7 +76,7 @@ def lower_scan(node: Node, lower: Lowering) -> list[Laid]:
             if element in inside:
                 receive(
                     element,
-                    emit("Gather", _reversed(sequence) if op.reverse else sequence.value, step, axis=0),
+                    emit("Gather", sequence.value, step, axis=0),
                 )
         inputs, outputs = [step, running, *inputs], [running]
     results = [lower(body, last) for body in node.bodies]
@@ -88,8 +88,6 @@ def lower_scan(node: Node, lower: Lowering) -> list[Laid]:
     reads, operands_in = block.reads - {block}, [start.value for start in starts]
     if as_scan:
         attributes: dict[str, object] = {"body": body, "num_scan_inputs": len(sequences)}
-        if op.reverse:
-            attributes["scan_input_directions"] = [1] * len(sequences)
         scanned = [sequence.value for sequence in sequences.values()]
         values = emit.node("Scan", [*operands_in, *scanned], attributes, len(results), reads)
     else:
@@ -107,14 +105,6 @@ def lower_scan(node: Node, lower: Lowering) -> list[Laid]:
 def _time_first(sequence: Laid, element: Node, last: bool) -> Laid:
     order = with_batch(natural_order(element), last)
     return sequence.arranged([0, *(label + 1 if isinstance(label, int) else label for label in order)])
-
-
-def _reversed(sequence: Laid) -> ir.Value:
-    emit = sequence.emit
-    backwards = emit.integers("backwards", [-1])
-    return emit(
-        "Slice", sequence.value, backwards, emit.integers("ends", [-(2**63)]), sequence.axes([0]), backwards
-    )
 
 
 def _close(

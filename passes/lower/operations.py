@@ -1,6 +1,7 @@
 """Lowers each node of the tensor form, on demand, in the axis order that its user prefers."""
 
 import zlib
+from collections.abc import Hashable
 
 import numpy as np
 import onnx_ir as ir
@@ -59,19 +60,25 @@ class Lowerer:
             case tensor.Align(axis, like_axis):
                 operand = self(args[0], last)
                 length = operand.size(axis)
-                wanted = emit.arithmetic("Max", length, self(args[1], last).size(like_axis))
+                wanted = self(args[1], last).size(like_axis)
+                if node.shape[axis] != args[1].shape[like_axis]:
+                    wanted = emit.arithmetic("Max", length, wanted)
                 return operand.like(
                     operand.padded({axis: (0, emit.arithmetic("Sub", wanted, length))}), dims_of(node)
                 )
             case tensor.Take(index):
                 operand = self(args[0], True)
-                if batch_last(cost.sample_size(args[0])) and operand.order[0] is tensor.BATCH:
+                if batch_last(cost.sample_size(node)) and operand.order[0] is tensor.BATCH:
                     operand = operand.arranged((*operand.order[1:], tensor.BATCH))
                 value = emit(
                     "Gather", operand.value, emit.integers("index", index), axis=operand.order.index(0)
                 )
                 taken = Laid.of(emit, value, [label for label in operand.order if label != 0], operand.dims)
                 return taken.renamed({axis + 1: axis for axis in range(len(node.shape))})
+            case tensor.Reverse():
+                operand, back = self(args[0], last), emit.integers("backwards", [-1])
+                bounds = back, emit.integers("ends", [-_TO_THE_END]), operand.axes([0]), back
+                return operand.like(emit("Slice", operand.value, *bounds))
             case tensor.Select(axis, indices):
                 operand = self(args[0], last)
                 value, position = operand.value, operand.order.index(axis)
@@ -80,7 +87,7 @@ class Lowerer:
                 value = emit("Gather", value, emit.integers("indices", indices.array), axis=position)
                 return operand.like(value, dims_of(node))
             case tensor.Enter(axis, frame):
-                later = {index + 1: index for index in range(axis, len(node.shape))}
+                later: dict[Hashable, Hashable] = {index + 1: index for index in range(axis, len(node.shape))}
                 return self(args[0], last).renamed({axis: frame, **later})
             case tensor.Leave(axis, frame):
                 later = {index: index + 1 for index in range(axis, len(node.shape))}

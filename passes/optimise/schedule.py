@@ -9,6 +9,7 @@ from cajal_onnx.ir.algebra import Algebra
 from cajal_onnx.ir.node import Call, Frame, Node, reachable
 from cajal_onnx.ir.rewrite import Rewriter, names
 from cajal_onnx.ir.tensor import frames_of, in_order
+from cajal_onnx.lengths import longest
 
 _LARGEST_TRAJECTORY = 2**24  # elements
 
@@ -30,7 +31,7 @@ class _Scheduler(Rewriter):
         frames = self.frames_read(node).union(frames_of(*args[: op.states], *args[op.states + 1 :]))
         if op.repeat is not None:
             states = self.states(node, op, args, frames)
-            scan = tensor.Scan(op.states, op.repeat, op.growing, reverse=False)
+            scan = tensor.Scan(op.states, op.repeat, op.growing)
             return self.scan(scan, args, states, [], lambda _: self.bodies(node, states))
         if not self.tuned or len(node.binds) > 1 or node.binds[0] in node.bodies[0].nonlinear:
             return self.forward(node, op, args, frames)
@@ -66,7 +67,7 @@ class _Scheduler(Rewriter):
         """The states are the same for the whole batch: scan them once, and weigh them by one product."""
         algebra, (state,) = self.algebra, self.states(node, op, [base], frames)
         ticks = [("tick", algebra.zeros(weights))]
-        scan = tensor.Scan(1, None, op.growing, reverse=False)
+        scan = tensor.Scan(1, None, op.growing)
         loop = self.scan(scan, [base], [state], ticks, lambda _: [*self.bodies(node, [state]), state])
         return algebra.weigh(weights, algebra.part(loop, 1))
 
@@ -78,13 +79,17 @@ class _Scheduler(Rewriter):
             weights = algebra.pad(weights, 0, 0, -1)
         else:  # a Scan may not be empty, so it cannot leave out the last weight
             start = algebra.zeros(base)
-        (total,) = self.states(node, op, [start], frames.union(weights.frames))
+        (state,) = self.states(node, op, [start], frames.union(weights.frames))
+        # The total is never shorter than the base, which spares it a padding at each step.
+        total = algebra.variable(names(node)[0], tuple(map(longest, state.shape, base.shape)), state.frames)
 
         def body(elements: Sequence[Node]) -> list[Node]:
             return [algebra.add(self.bodies(node, [total])[0], algebra.outer(elements[0], base))]
 
-        scan = tensor.Scan(1, None, op.growing, reverse=True)
-        return algebra.part(self.scan(scan, [start], [total], [("weight", weights)], body), 0)
+        scan = tensor.Scan(1, None, op.growing)
+        return algebra.part(
+            self.scan(scan, [start], [total], [("weight", algebra.reverse(weights))], body), 0
+        )
 
     def forward(self, node: Node, op: tensor.Recur, args: list[Node], frames: set[Frame]) -> Node:
         """The equations as written: the step sees exactly the states that they name."""
@@ -109,7 +114,7 @@ class _Scheduler(Rewriter):
 
         sequences = [("weight", algebra.pad(weights, 0, -1, 0))]
         sequences += [(key.origin.name or names(node)[-1], sequence) for key, sequence in per_element.items()]
-        scan = tensor.Scan(op.states + 1, None, (*op.growing, frozenset(growing)), reverse=False)
+        scan = tensor.Scan(op.states + 1, None, (*op.growing, frozenset(growing)))
         return algebra.part(self.scan(scan, [*bases, start], [*states, total], sequences, body), op.states)
 
     def batched_over_time(self, loop: Node, sequence: Node) -> dict[Node, Node]:

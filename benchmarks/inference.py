@@ -1,0 +1,137 @@
+"""Our three levels against torch, one call at a time."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from statistics import geometric_mean
+
+import numpy as np
+import onnx
+import onnxruntime as ort
+import torch
+from torch import Tensor
+
+import cajal_onnx as cajal
+from benchmarks.closures import compile_to_closures
+from benchmarks.timing import figure, print_table, race
+from benchmarks.workloads import Workload
+from cajal_onnx.runtime.devices import open_session
+
+LEVELS = ("-O0", "-O1", "-O2")
+RIVALS = ("eager", "solved", "closures", "compile", "export")
+Times = dict[tuple[str, int], dict[str, float]]
+
+
+def run(workloads: Sequence[Workload], rivals: Sequence[str], device: str) -> None:
+    times: Times = {}
+
+    def rows() -> Iterator[list[object]]:
+        for workload in workloads:
+            for batch in workload.batches:
+                contenders = _contenders(workload, batch, rivals, device)
+                _check_answers(workload.name, contenders)
+                measured = times[workload.name, batch] = race(contenders)
+                ratios = [f"{figure(measured['eager'] / measured[level])}x" for level in LEVELS[1:]]
+                yield [
+                    workload.name,
+                    batch,
+                    *(measured.get(name, "") for name in (*LEVELS, *rivals)),
+                    *ratios,
+                ]
+
+    with torch.no_grad():
+        header = ["Workload", "Batch", *LEVELS, *rivals, "eager / -O1", "eager / -O2"]
+        print_table("Microseconds a call", header, rows())
+    print_table("Speed-up, as a geometric mean", ["Over", "Level", *rivals], _summary(times, rivals))
+
+
+def _summary(times: Times, rivals: Sequence[str]) -> Iterator[list[str]]:
+    groups: dict[str, Callable[[str], bool]] = {
+        "iterated not": lambda name: name == "iterated not",
+        "iterated not and add": lambda name: name in ("iterated not", "add"),
+        "all but blur": lambda name: name != "blur",
+        "all": lambda name: True,
+    }
+    for title, includes in groups.items():
+        chosen = [measured for (name, _), measured in times.items() if includes(name)]
+        for level in LEVELS[1:] if chosen else ():
+            ratios = [[row[rival] / row[level] for row in chosen if rival in row] for rival in rivals]
+            yield [title, level, *(f"{figure(geometric_mean(ratio))}x" if ratio else "" for ratio in ratios)]
+
+
+def _contenders(
+    workload: Workload, batch: int, rivals: Sequence[str], device: str
+) -> dict[str, Callable[[], object]]:
+    inputs = workload.inputs(batch, device)
+    tensors, arrays = tuple(inputs.values()), {name: x.cpu().numpy() for name, x in inputs.items()}
+    calls: dict[str, Callable[[], object]] = {}
+    for opt, level in enumerate(LEVELS):
+        session = cajal.compile(workload.source, opt=opt).session(device=device)
+        calls[level] = (
+            partial(session.run, arrays) if device == "cpu" else partial(session.run_on_device, inputs)
+        )
+    calls["eager"] = partial(workload.loop, *tensors)
+    if "solved" in rivals and workload.solved:
+        calls["solved"] = partial(workload.solved, *tensors)
+    if "closures" in rivals:
+        calls["closures"] = partial(compile_to_closures(workload.source, device), *tensors)
+    if "compile" in rivals:
+        torch.compiler.reset()
+        compiled = workload.compiled() if workload.compiled else torch.compile(workload.loop, dynamic=False)
+        calls["compile"] = partial(compiled, *tensors)
+    if "export" in rivals:
+        calls["export"] = _exported(workload, tensors, device)
+    return calls
+
+
+class _Wrapped(torch.nn.Module):
+    def __init__(self, workload: Workload) -> None:
+        super().__init__()
+        self.loop = workload.loop
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return self.loop(*inputs)
+
+
+def _export(workload: Workload, tensors: Sequence[Tensor]) -> onnx.ModelProto:
+    """For this one batch size: a grouped convolution can have no other."""
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):
+        program = torch.onnx.export(_Wrapped(workload).eval(), tuple(tensors), dynamo=True, verbose=False)
+    assert program is not None
+    model: onnx.ModelProto = program.model_proto
+    return model
+
+
+def _exported(workload: Workload, tensors: Sequence[Tensor], device: str) -> Callable[[], object]:
+    session = open_session(_export(workload, [x.cpu() for x in tensors]), device)
+    feeds = {given.name: x.cpu().numpy() for given, x in zip(session.get_inputs(), tensors, strict=True)}
+    if device == "cpu":
+        return lambda: session.run(None, feeds)[0]
+    binding, index = session.io_binding(), torch.device(device).index or 0
+    for name, array in feeds.items():
+        binding.bind_ortvalue_input(name, ort.OrtValue.ortvalue_from_numpy(array, "cuda", index))
+    binding.bind_output(session.get_outputs()[0].name, "cuda", index)
+
+    def call() -> object:
+        session.run_with_iobinding(binding)
+        return binding.get_outputs()[0]
+
+    return call
+
+
+def _check_answers(name: str, contenders: dict[str, Callable[[], object]]) -> None:
+    def array(result: object) -> np.ndarray:
+        if isinstance(result, Tensor):
+            result = result.cpu()
+        return np.asarray(result.numpy() if isinstance(result, Tensor | ort.OrtValue) else result)
+
+    expected = array(contenders["eager"]())
+    for contender, call in contenders.items():
+        answer = array(call())
+        if (
+            answer.shape != expected.shape
+            or not np.abs(answer - expected).max() <= 1e-4 * np.abs(expected).max()
+        ):
+            raise SystemExit(f"{name}: {contender} gives a different answer from eager torch")
