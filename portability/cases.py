@@ -1,0 +1,96 @@
+"""The programs to try, with their inputs and right answers."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import onnx
+from numpy.typing import NDArray
+from onnx import helper, numpy_helper
+
+import cajal_onnx as cajal
+from cajal_onnx.runtime.devices import open_session
+from cajal_onnx.signature import BATCH, IR_VERSION, OPSET, OUTPUT, Hole
+from cajal_onnx.types import Type, axes
+
+ROOT = Path(__file__).resolve().parent.parent
+Array = NDArray[np.float32]
+
+# A program in models/, and the length given to its dynamic axes.
+_BUNDLED = [
+    *((name, length) for name in ("parity", "automaton", "sum", "mnist-sum") for length in (4, 0)),
+    ("ripple-carry", 4),
+    ("blur-d", 4),
+    ("blur-d-stable", 4),
+    ("cond-blur-d", 4),
+]
+_ROWS = 3
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    source: str
+    inputs: dict[str, Array]
+    expected: Array
+
+    def model(self, level: int) -> onnx.ModelProto:
+        return _build(self.source, level)
+
+
+def all_cases() -> Iterator[Case]:
+    for path in sorted((ROOT / "tests" / "conformance").glob("*.jsonl")):
+        for case in map(json.loads, path.read_text(encoding="utf-8").splitlines()):
+            if "out" in case:
+                inputs = {name: np.array(value, np.float32) for name, value in case["inputs"].items()}
+                yield Case(case["name"], case["source"], inputs, np.array(case["out"], np.float32))
+    for name, length in _BUNDLED:
+        yield _bundled(name, length)
+
+
+def stand_in(hole: Hole) -> onnx.ModelProto:
+    """A seeded dense layer and a softmax, with the type of a hole of one argument."""
+    (argument,), result = map(_shape, hole.arguments), _shape(hole.result)
+    size = math.prod(argument), math.prod(result)
+    weight = np.random.default_rng(list(hole.name.encode())).normal(0, 4, size).astype(np.float32)
+    graph = helper.make_graph(
+        [
+            helper.make_node("Flatten", ["x"], ["flat"]),
+            helper.make_node("MatMul", ["flat", "weight"], ["scores"]),
+            helper.make_node("Softmax", ["scores"], ["weights"]),
+            helper.make_node("Reshape", ["weights", "shape"], ["y"]),
+        ],
+        hole.name,
+        [helper.make_tensor_value_info("x", onnx.TensorProto.FLOAT, [BATCH, *argument])],
+        [helper.make_tensor_value_info("y", onnx.TensorProto.FLOAT, [BATCH, *result])],
+        [
+            numpy_helper.from_array(weight, "weight"),
+            numpy_helper.from_array(np.array([-1, *result], np.int64), "shape"),
+        ],
+    )
+    return helper.make_model(graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=IR_VERSION)
+
+
+def _shape(type_: Type) -> list[int]:
+    return [size or 0 for size in axes(type_)]
+
+
+def _build(source: str, level: int) -> onnx.ModelProto:
+    program = cajal.compile(source, opt=level)
+    return program.link({hole.name: stand_in(hole) for hole in program.signature.holes}).model
+
+
+def _bundled(name: str, length: int) -> Case:
+    """Random inputs, and native ONNX Runtime's answer for the direct translation."""
+    source = (ROOT / "models" / f"{name}.cj").read_text(encoding="utf-8")
+    model, random = _build(source, 0), np.random.default_rng(0)
+    inputs = {}
+    for value in model.graph.input:
+        dynamic = length + value.name.endswith("_length")
+        shape = [dim.dim_value or dynamic for dim in value.type.tensor_type.shape.dim[1:]]
+        inputs[value.name] = random.uniform(-0.5, 1, (_ROWS, *shape)).astype(np.float32)
+    (expected,) = open_session(model, "cpu", 1).run([OUTPUT], inputs)
+    return Case(f"models/{name}" + "-empty" * (length == 0), source, inputs, expected)
