@@ -10,12 +10,15 @@ from cajal_onnx.limits import Limits
 
 T = TypeVar("T")
 
+_THREAD = "cajal-deep-stack"
 _FRAMES_PER_LEVEL = 8
 _STACK_BYTES_PER_LEVEL = 5_000  # address space: pages are touched only as deep as a program goes
 _settings = threading.Lock()  # the recursion limit and the stack size belong to the whole process
 
 
 def with_deep_stack(work: Callable[[], T], limits: Limits) -> T:
+    if threading.current_thread().name == _THREAD:  # the interpreter called a user's function
+        return work()
     outcome: Future[T] = Future()
     levels = min(max(limits.nesting, 1_000), 1_000_000)
 
@@ -39,7 +42,7 @@ def with_deep_stack(work: Callable[[], T], limits: Limits) -> T:
     with _settings:
         usual_stack = threading.stack_size(_STACK_BYTES_PER_LEVEL * levels // 2**16 * 2**16)
         try:
-            threading.Thread(target=run, name="cajal", daemon=True).start()
+            threading.Thread(target=run, name=_THREAD, daemon=True).start()
         finally:
             threading.stack_size(usual_stack)
     return outcome.result()

@@ -51,5 +51,5 @@ class _Position(NamedTuple):
 def suggestion(name: str, known: Iterable[str]) -> str | None:
     """A help line offering the known name that `name` is most likely a slip for."""
     by_folded = {candidate.casefold(): candidate for candidate in known}
-    close = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    close = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.7)
     return f"did you mean `{by_folded[close[0]]}`?" if close else None

@@ -118,4 +118,4 @@ class _CorePrinter:
             case core.Builtin(_, _, name, arguments):
                 yield from (name, *(piece for argument in arguments for piece in (" ", *atom(argument))))
             case core.Ascribe(_, type_, operand):
-                yield from ("(", (operand, depth + 1), f" : {type_})")
+                yield from ("(", *atom(operand), f" : {type_})")

@@ -31,7 +31,7 @@ class Source:
 
     def tidied(self) -> "Source":
         """The same program however an editor saved it, with columns as the editor shows them."""
-        text = re.sub("\r\n?|[\x85\u2028\u2029]", "\n", self.text.replace("\ufeff", ""))
+        text = re.sub("\r\n?", "\n", self.text.replace("\ufeff", ""))
         text = re.sub("[\xa0\u2007\u202f]", " ", re.sub("[\ud800-\udfff]", "\ufffd", text))
         return Source(unicodedata.normalize("NFC", text), self.name)
 

@@ -67,6 +67,8 @@ def _bad_token(error: UnexpectedToken, source: Source) -> CajalError:
     if token.type == "$END":
         found, span = "the end of the program", Span(span.end, span.end + 1)
     help = suggestion(token, sorted(_KEYWORDS)) if token.type == "NAME" else None
+    if token.type == "NAME" and "DEF" in accepted:
+        help = help or "a definition starts with `def`"
     if "TT" in accepted and token.type in ("LAMBDA", "IF", "LET", "SUCC", "ITER", "FOLD", "MATCH"):
         help = "put this expression in parentheses"
     expected = _describe(set(accepted))

@@ -204,7 +204,7 @@ class _Checker:
             return None
         known = [*self.usage.visible, *self.module, *self.variants, *_BUILTIN_ARITY]
         help = suggestion(text, [*known, "tt", "ff", "true", "false", "succ", "iter", "fold"])
-        if text in self.all_names and help is None:
+        if text in self.all_names:
             help = "a definition sees only the values declared before it; for recursion, use `iter`"
         raise CajalError("unbound", f"`{text}` is not defined", [Label(span)], help)
 

@@ -17,6 +17,7 @@ Body = Callable[[Sequence[Node]], Sequence[Node]]
 
 _LARGEST_FOLD = 2**20  # elements; a constant that would grow beyond this is computed at run time
 _ELEMENTS_PER_STEP = 2_000  # what numpy folds in about the time of one step of work
+_KEPT_PER_STEP = 40  # elements of a new constant; so the work limit bounds memory too
 _COSTLIEST_FOLDED_LOOP = 50_000  # steps of work
 
 
@@ -24,13 +25,17 @@ class Algebra(Graph):
     def __init__(self, budget: Budget, origin: Origin) -> None:
         super().__init__(budget, origin)
         self._frame_serials = count()
+        self._digests: set[bytes] = set()
 
     def frame(self, name: str, size: Dim) -> Frame:
         return Frame(name, next(self._frame_serials), size)
 
     def constant(self, array: Array, frames: tuple[Frame, ...] = ()) -> Node:
-        self.budget.spend(array.size // _ELEMENTS_PER_STEP)
         data = Data.of(array.astype(np.float32, copy=False))
+        self.budget.spend(
+            array.size // (_ELEMENTS_PER_STEP if data.digest in self._digests else _KEPT_PER_STEP)
+        )
+        self._digests.add(data.digest)
         return self.node(tensor.Constant(data), (), array.shape[len(frames) :], frames)
 
     def make(self, op: Op, args: tuple[Node, ...], shape: Shape, frames: tuple[Frame, ...]) -> Node:
@@ -123,6 +128,9 @@ class Algebra(Graph):
 
     def take(self, node: Node, index: int) -> Node:
         return self.make(tensor.Take(index), (node,), node.shape[1:], node.frames)
+
+    def reshape(self, node: Node, shape: Shape) -> Node:
+        return node if node.shape == shape else self.node(tensor.Reshape(), (node,), shape)
 
     def reverse(self, node: Node) -> Node:
         return self.make(tensor.Reverse(), (node,), node.shape, node.frames)

@@ -63,10 +63,22 @@ def of(node: Node) -> float:
     return of_elementwise(node.frames, count(node.shape))
 
 
-def of_table(node: Node, leaves: Sequence[Node]) -> float:
-    """Of computing a node as a constant tensor applied to the outer product of `leaves`."""
-    basis, total = count(leaves[0].shape), 0.0
-    for leaf in leaves[1:]:
-        basis *= count(leaf.shape)
-        total += of_product(node.frames, (), basis, basis)
-    return total + of_product(node.frames, (), basis * count(node.shape), count(node.shape))
+def of_table(frames: Sequence[Frame], sizes: Sequence[int], results: int) -> float:
+    """Of a constant tensor applied to the outer product of operands of these sizes."""
+    outer = sum(of_elementwise(frames, count(sizes[:end])) for end in range(2, len(sizes) + 1))
+    return outer + of_product(frames, (), count(sizes) * results, results)
+
+
+def of_factored(frames: Sequence[Frame], sizes: Sequence[int], terms: int, results: int) -> float:
+    """Of the same as a sum of `terms` products of one linear form in each operand."""
+    forms = sum(of_product(frames, (), size * terms, terms) for size in sizes)
+    return (
+        forms
+        + (len(sizes) - 1) * of_elementwise(frames, terms)
+        + of_product(frames, (), terms * results, results)
+    )
+
+
+def of_broadcasting(operands: int) -> float:
+    """Of the transposes and reshapes around a product of batched operands with different axes."""
+    return 2 * operands * _LAUNCH if operands > 1 else 0

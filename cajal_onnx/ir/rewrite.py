@@ -32,7 +32,7 @@ class Translator:
         return self.under(dict(zip(binder.binds, values, strict=True)), binder.bodies)
 
     def under(self, values: dict[Node, Node], nodes: Sequence[Node]) -> list[Node]:
-        self._scopes.append((frozenset().union(*[node.free for node in values]), values))
+        self._scopes.append((frozenset(node for node in values if isinstance(node.op, Variable)), values))
         results = [self(node) for node in nodes]
         self._scopes.pop()
         return results
@@ -86,6 +86,12 @@ class Rewriter(Translator):
         inside = tensor.interior(loop)
         local = {node.op.frame for node in inside if isinstance(node.op, tensor.Leave)}
         return set(tensor.frames_of(*[self(node) for node in tensor.invariants(loop, inside)])) - local
+
+
+def take_step(algebra: Algebra, loop: Node, states: Sequence[Node]) -> list[Node]:
+    """A copy of a loop's body, on these states."""
+    outside = tensor.invariants(loop, tensor.interior(loop))
+    return Rewriter(algebra, {node: node for node in outside}).bodies(loop, states)
 
 
 def names(binder: Node) -> list[str]:

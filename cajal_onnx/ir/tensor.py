@@ -28,7 +28,7 @@ class Data:
     @staticmethod
     def of(array: Array) -> Data:
         array = np.asarray(array, order="C")
-        return Data(array, hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes()).digest())
+        return Data(array, f"{array.dtype}{array.shape}".encode() + hashlib.sha256(array).digest())
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Einsum(Op):
 
 @dataclass(frozen=True)
 class Add(Op):
-    pass
+    """Of operands of one shape, or of one and a scalar."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,11 @@ class Select(Op):
 
     axis: int
     indices: Data
+
+
+@dataclass(frozen=True)
+class Reshape(Op):
+    """Gives a value with no frames the node's shape, keeping its first axis."""
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ class Specialiser:
                 return self.closure(term, scope)
             case core.Pair(_, _, left, right):
                 return Parts(self.evaluate(left, scope), self.evaluate(right, scope))
-        return self.operate(term, scope, Origin(term.span, term.type, name))
+        return self.operate(term, scope, Origin(term.span, term.type, name or _construct(term)))
 
     def operate(self, term: Term, scope: Scope[Value], origin: Origin) -> Value:
         tensors = self.tensors
@@ -134,6 +134,18 @@ class Specialiser:
         return tensors.reflect(
             tensors.operate(Call(), (network, *args), finite_axes(hole.result)), hole.result
         )
+
+
+def _construct(term: Term) -> str:
+    """What to call a value that the source gives no name."""
+    match term:
+        case core.Builtin(name=name):
+            return name
+        case core.Loop(element=element):
+            return "fold" if element else "iter"
+        case core.Match(subject=subject):
+            return "if" if subject.type == types.Bool() else "match"
+    return "succ" if isinstance(term, core.Succ) else ""
 
 
 def _is_linear(declaration: core.Declaration) -> bool:

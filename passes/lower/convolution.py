@@ -47,10 +47,10 @@ def _transform(operand: Laid, rows: Array, columns: Array) -> Laid:
     emit = operand.emit
 
     def along_rows(x: Laid) -> Laid:
-        return x.like(emit("MatMul", emit.constant(rows, "conv2d_basis"), x.value), {0: len(rows)})
+        return x.like(emit("MatMul", emit.constant(rows, "basis"), x.value), {0: len(rows)})
 
     def along_columns(x: Laid) -> Laid:
-        return x.like(emit("MatMul", x.value, emit.constant(columns.T, "conv2d_basis")), {1: len(columns)})
+        return x.like(emit("MatMul", x.value, emit.constant(columns.T, "basis")), {1: len(columns)})
 
     return (
         along_rows(along_columns(operand))
@@ -88,8 +88,8 @@ def _tap_by_tap(kernel: Laid, image: Laid, rows: int, columns: int) -> Laid:
     taps = kernel.grouped(*([label] for label in kernel.order[:-2]), [0, 1])
 
     def term(row: int, column: int) -> Laid:
-        bounds = emit.integers("starts", [row, column]), emit.integers("ends", [row + height, column + width])
-        tap = emit("Gather", taps, emit.integers("tap", row * columns + column), axis=len(kernel.order) - 2)
+        bounds = emit.integers([row, column]), emit.integers([row + height, column + width])
+        tap = emit("Gather", taps, emit.integers(row * columns + column), axis=len(kernel.order) - 2)
         window = image.like(emit("Slice", padded, *bounds, axes))
         return elementwise("Mul", window, Laid.of(emit, tap, kernel.order[:-2], kernel.dims))
 

@@ -18,6 +18,9 @@ Size = int | ir.Value  # at run time, an int64 vector of one element
 Describe = Callable[[Origin], tuple[str, str]]  # the name of a value, and its doc string
 
 
+_LONGEST_LITERAL = 8  # integers in a constant that is named by its value
+
+
 @dataclass(eq=False)
 class Block:
     """A graph being written. A block opened later is nested deeper than any other that is still open."""
@@ -67,25 +70,26 @@ class Emitter:
         data = Data.of(array)
         if data not in self._made:
             role = role or ("matrix" if array.ndim > 1 else "vector" if array.ndim else "scalar")
-            self._made[data] = self.initializer(
-                self.name(f"{self.describe(self.origin)[0]}/{role}"), data.array
-            )
+            name = f"{self.describe(self.origin)[0]}/{role}"
+            if array.dtype == np.int64 and array.size <= _LONGEST_LITERAL:  # shared by unrelated nodes
+                name = str(array.tolist()).replace(" ", "")
+            self._made[data] = self.initializer(self.name(name), data.array)
         return self._made[data]
 
-    def integers(self, role: str, values: Any) -> ir.Value:
-        return self.constant(np.asarray(values, np.int64), role)
+    def integers(self, values: Any) -> ir.Value:
+        return self.constant(np.asarray(values, np.int64), "indices")
 
-    def sizes(self, role: str, sizes: Sequence[Size]) -> ir.Value:
+    def sizes(self, sizes: Sequence[Size]) -> ir.Value:
         if all(isinstance(size, int) for size in sizes):
-            return self.integers(role, sizes)
+            return self.integers(sizes)
         parts: list[ir.Value] = []
         for known, group in groupby(sizes, lambda size: isinstance(size, int)):
             run = list(group)
-            parts += [self.integers(role, run)] if known else [s for s in run if not isinstance(s, int)]
+            parts += [self.integers(run)] if known else [size for size in run if not isinstance(size, int)]
         return parts[0] if len(parts) == 1 else self("Concat", *parts, axis=0)
 
     def arithmetic(self, op_type: str, first: Size, second: Size) -> ir.Value:
-        return self(op_type, self.sizes("length", [first]), self.sizes("length", [second]))
+        return self(op_type, self.sizes([first]), self.sizes([second]))
 
     def __call__(self, op_type: str, *inputs: ir.Value | None, **attributes: Any) -> ir.Value:
         key = op_type, inputs, repr(attributes)

@@ -63,7 +63,7 @@ class Laid:
         return dim if isinstance(dim, int) else self.emit("Shape", self.value, start=axis, end=axis + 1)
 
     def axes(self, labels: Iterable[Hashable]) -> ir.Value:
-        return self.emit.integers("axes", [self.order.index(label) for label in labels])
+        return self.emit.integers([self.order.index(label) for label in labels])
 
     def renamed(self, names: Mapping[Hashable, Hashable]) -> Laid:
         order = tuple([names.get(label, label) for label in self.order])
@@ -88,7 +88,7 @@ class Laid:
             return own.value
         if isinstance(own.data, np.ndarray):
             return self.emit.constant(np.expand_dims(own.data, missing))
-        return self.emit("Unsqueeze", own.data, self.emit.integers("axes", missing))
+        return self.emit("Unsqueeze", own.data, self.emit.integers(missing))
 
     def spread(self, order: Order, sources: Sequence[Laid]) -> Laid:
         """Repeated along the labels that it lacks, whose sizes some of `sources` have."""
@@ -97,9 +97,7 @@ class Laid:
         having = {
             label: next(s for s in sources if label in s.dims) for label in order if label not in self.dims
         }
-        shape = self.emit.sizes(
-            "shape", [having[label].size(label) if label in having else 1 for label in order]
-        )
+        shape = self.emit.sizes([having[label].size(label) if label in having else 1 for label in order])
         dims = {**self.dims, **{label: source.dims[label] for label, source in having.items()}}
         return Laid.of(self.emit, self.emit("Expand", self.broadcastable(order), shape), order, dims)
 
@@ -116,7 +114,7 @@ class Laid:
     def padded(self, amounts: Mapping[Hashable, tuple[int, Size]]) -> ir.Value:
         """Lists every axis: ONNX Runtime's transpose optimiser misreads Pad's `axes` input."""
         pads = [amounts.get(label, (0, 0))[side] for side in (0, 1) for label in self.order]
-        return self.emit("Pad", self.value, self.emit.sizes("pads", pads))
+        return self.emit("Pad", self.value, self.emit.sizes(pads))
 
     def summed(self, labels: Sequence[Hashable]) -> Laid:
         if not labels:
@@ -134,11 +132,9 @@ def reshape(emit: Emitter, value: ir.Value, groups: Sequence[Sequence[tuple[Laid
             for group, known in zip(groups, fixed, strict=True)
         ]
         if 0 not in sizes or -1 not in sizes:
-            return emit(
-                "Reshape", value, emit.integers("shape", sizes), **({"allowzero": 1} if 0 in sizes else {})
-            )
+            return emit("Reshape", value, emit.integers(sizes), **({"allowzero": 1} if 0 in sizes else {}))
     shape = [product(emit, [source.size(label) for source, label in group]) for group in groups]
-    return emit("Reshape", value, emit.sizes("shape", shape), allowzero=1)
+    return emit("Reshape", value, emit.sizes(shape), allowzero=1)
 
 
 def ungrouped(

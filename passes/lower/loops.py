@@ -35,7 +35,7 @@ def lower_scan(node: Node, lower: Lowering) -> list[Laid]:
     wants_rows = any(isinstance(inner.op, Call | Builtin) for inner in inside)
     last = batch_last(max(map(cost.sample_size, states))) and not wants_rows
 
-    operands = [lower(arg, last) for arg in node.args]
+    operands = [lower(arg, last or index == op.states) for index, arg in enumerate(node.args)]
     sources = [*lower.inputs[:1], *operands]
     for frame in node.frames:
         if not any(frame in source.dims for source in sources):
@@ -92,7 +92,7 @@ def lower_scan(node: Node, lower: Lowering) -> list[Laid]:
         values = emit.node("Scan", [*operands_in, *scanned], attributes, len(results), reads)
     else:
         size = sequences[elements[0]].size(0) if elements else op.repeat or 0
-        trips = emit.integers("trips", size) if isinstance(size, int) else emit("Squeeze", size)
+        trips = emit.integers(size) if isinstance(size, int) else emit("Squeeze", size)
         always = emit.constant(np.array(True), "always")
         values = emit.node("Loop", [trips, always, *operands_in], {"body": body}, len(results), reads)
     finals = [lower.done[state].like(value) for state, value in zip(states, values, strict=False)]

@@ -14,7 +14,7 @@ from cajal_onnx.passes.lower import products
 from cajal_onnx.passes.lower.builtins import whole_sample
 from cajal_onnx.passes.lower.convolution import conv2d
 from cajal_onnx.passes.lower.emitter import Emitter
-from cajal_onnx.passes.lower.layout import Laid, batch_last, dims_of, natural_order, ungrouped
+from cajal_onnx.passes.lower.layout import Laid, batch_last, dims_of, natural_order, ungrouped, with_batch
 from cajal_onnx.passes.lower.loops import lower_scan
 from cajal_onnx.signature import HOLE_DOMAIN, HOLE_OP
 
@@ -56,7 +56,10 @@ class Lowerer:
             case tensor.Add():
                 return products.elementwise("Add", self(args[0], last), self(args[1], last))
             case tensor.Pad():
-                return self.pad(self(args[0], last), node.op, node.shape[node.op.axis])
+                operand = self(args[0], last)
+                if last:  # before it gets longer, and where other users can share the transpose
+                    operand = operand.arranged(with_batch(operand.order, last))
+                return self.pad(operand, node.op, node.shape[node.op.axis])
             case tensor.Align(axis, like_axis):
                 operand = self(args[0], last)
                 length = operand.size(axis)
@@ -67,24 +70,29 @@ class Lowerer:
                     operand.padded({axis: (0, emit.arithmetic("Sub", wanted, length))}), dims_of(node)
                 )
             case tensor.Take(index):
-                operand = self(args[0], True)
-                if batch_last(cost.sample_size(node)) and operand.order[0] is tensor.BATCH:
-                    operand = operand.arranged((*operand.order[1:], tensor.BATCH))
-                value = emit(
-                    "Gather", operand.value, emit.integers("index", index), axis=operand.order.index(0)
-                )
+                operand = self.time_first(args[0])
+                value = emit("Gather", operand.value, emit.integers(index), axis=operand.order.index(0))
                 taken = Laid.of(emit, value, [label for label in operand.order if label != 0], operand.dims)
                 return taken.renamed({axis + 1: axis for axis in range(len(node.shape))})
             case tensor.Reverse():
-                operand, back = self(args[0], last), emit.integers("backwards", [-1])
-                bounds = back, emit.integers("ends", [-_TO_THE_END]), operand.axes([0]), back
-                return operand.like(emit("Slice", operand.value, *bounds))
+                source, start = args[0], -1
+                if source.op == tensor.Pad(0, 0, -1) and isinstance(node.shape[0], int):
+                    source, start = source.args[0], -2  # one Slice does both
+                operand = self.time_first(source)
+                bounds = [emit.integers([bound]) for bound in (start, -_TO_THE_END)]
+                value = emit("Slice", operand.value, *bounds, operand.axes([0]), emit.integers([-1]))
+                return operand.like(value, dims_of(node))
+            case tensor.Reshape():
+                shape = emit.integers([0, *node.shape[1:]])
+                return self.plain(
+                    node, emit("Reshape", self(args[0], False).arranged(natural_order(args[0])).value, shape)
+                )
             case tensor.Select(axis, indices):
                 operand = self(args[0], last)
                 value, position = operand.value, operand.order.index(axis)
                 if indices.array.max() == args[0].shape[axis]:
                     value = operand.padded({axis: (0, 1)})
-                value = emit("Gather", value, emit.integers("indices", indices.array), axis=position)
+                value = emit("Gather", value, emit.integers(indices.array), axis=position)
                 return operand.like(value, dims_of(node))
             case tensor.Enter(axis, frame):
                 later: dict[Hashable, Hashable] = {index + 1: index for index in range(axis, len(node.shape))}
@@ -93,16 +101,16 @@ class Lowerer:
                 later = {index: index + 1 for index in range(axis, len(node.shape))}
                 return self(args[0], last).renamed({frame: axis, **later})
             case tensor.Eye(axis):
-                end = emit("Squeeze", emit.sizes("length", [self(args[0], last).size(axis)]))
-                steps = emit("Range", emit.integers("zero", 0), end, emit.integers("one", 1))
-                equal = emit("Equal", emit("Unsqueeze", steps, emit.integers("axes", [1])), steps)
+                end = emit("Squeeze", emit.sizes([self(args[0], last).size(axis)]))
+                steps = emit("Range", emit.integers(0), end, emit.integers(1))
+                equal = emit("Equal", emit("Unsqueeze", steps, emit.integers([1])), steps)
                 return self.plain(node, emit("Cast", equal, to=int(ir.DataType.FLOAT)))
             case tensor.Zeros():
                 sizes = [
                     d if isinstance(d, int) else self(args[0], False).size(k)
                     for k, d in enumerate(node.shape)
                 ]
-                return self.plain(node, emit("ConstantOfShape", emit.sizes("shape", sizes)))
+                return self.plain(node, emit("ConstantOfShape", emit.sizes(sizes)))
             case Part(index):
                 if args[0] not in self._loops:
                     self._loops[args[0]] = lower_scan(args[0], self)
@@ -114,6 +122,12 @@ class Lowerer:
             case Builtin(name):
                 return whole_sample(name, self(args[0], False))
         raise AssertionError(f"{node.op} should not reach lowering")
+
+    def time_first(self, node: Node) -> Laid:
+        """A value that is read one entry of its first axis at a time, with those entries contiguous."""
+        last = batch_last(cost.sample_size(node) // max(cost.count(node.shape[:1]), 1))
+        operand = self(node, last)
+        return operand.arranged(with_batch(operand.order, True)) if last else operand
 
     def einsum(self, node: Node, op: tensor.Einsum, last: bool) -> Laid:
         framed = [arg for arg in node.args if tensor.BATCH in arg.frames]
@@ -133,7 +147,7 @@ class Lowerer:
         emit, before, after = self.emit, max(op.before, 0), max(op.after, 0)
         if op.before < 0 or op.after < 0:  # not every engine takes negative pads
             starts, ends = [before - op.before], [op.after - after or _TO_THE_END]
-            bounds = emit.integers("starts", starts), emit.integers("ends", ends), operand.axes([op.axis])
+            bounds = emit.integers(starts), emit.integers(ends), operand.axes([op.axis])
             operand = operand.like(
                 emit("Slice", operand.value, *bounds), {op.axis: plus(length, -before - after)}
             )

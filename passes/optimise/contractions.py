@@ -44,7 +44,7 @@ class _Orderer(Rewriter):
         self.fresh = count()
 
     def translate(self, node: Node) -> Node:
-        if not isinstance(node.op, tensor.Einsum):
+        if not isinstance(node.op, tensor.Einsum) or node.op.inputs == (node.op.output,) * 2:
             return super().translate(node)
         output = tuple(next(self.fresh) for _ in node.shape)
         factors, written = self.expand(_Factor(node, output)), cost.of(node)
@@ -64,6 +64,8 @@ class _Orderer(Rewriter):
     def absorbs(self, root: Node, node: Node) -> bool:
         """A product that is shared, or that a loop around the root need not repeat, stays whole."""
         if not isinstance(node.op, tensor.Einsum) or self.uses[node] > 1:
+            return False
+        if node.op.inputs == (node.op.output,) * 2:  # an elementwise product is there by choice
             return False
         return not any(isinstance(leaf.op, Variable) for leaf in root.free - node.free)
 

@@ -9,9 +9,13 @@ from cajal_onnx.ir.algebra import Algebra
 from cajal_onnx.ir.node import Call, Frame, Node, reachable
 from cajal_onnx.ir.rewrite import Rewriter, names
 from cajal_onnx.ir.tensor import frames_of, in_order
-from cajal_onnx.lengths import longest
+from cajal_onnx.lengths import Dim, elements, longest, static
+from cajal_onnx.passes.extract.steps import has_input_count, is_linear, matrix_of, without_padding
 
-_LARGEST_TRAJECTORY = 2**24  # elements
+# In elements.
+_LARGEST_TRAJECTORY = 2**24
+_SMALL_MATRIX = 16  # one for each sample
+_SMALL_TABLE = 12_000  # applied to each sample's outer product of weights and base
 
 
 def schedule_loops(result: Node, algebra: Algebra, tuned: bool) -> Node:
@@ -33,18 +37,20 @@ class _Scheduler(Rewriter):
             states = self.states(node, op, args, frames)
             scan = tensor.Scan(op.states, op.repeat, op.growing)
             return self.scan(scan, args, states, [], lambda _: self.bodies(node, states))
-        if not self.tuned or len(node.binds) > 1 or node.binds[0] in node.bodies[0].nonlinear:
+        if not self.tuned or not is_linear(node):
             return self.forward(node, op, args, frames)
         base, weights = args
-        shared = not frames.issuperset(weights.frames) and tensor.BATCH not in frames
-        stack = cost.count([*weights.shape, *base.shape, *(frame.size for frame in frames)])
-        if (
-            shared
-            and not op.growing[0]
-            and stack <= min(_LARGEST_TRAJECTORY, self.algebra.budget.limits.tensor)
-        ):
-            return self.trajectory(node, op, base, weights, frames)
-        return self.horner(node, op, base, weights, frames)
+        shared = tensor.BATCH not in frames and not frames.issuperset(weights.frames) and not op.growing[0]
+        if shared and self.can_stack(weights, [*base.shape, *(frame.size for frame in frames)]):
+            (state,) = self.states(node, op, [base], frames)
+            (following,) = self.bodies(node, [state])
+            return self.algebra.weigh(weights, self.trajectory(base, state, following, weights))
+        return self.powers(node, base, weights) or self.horner(node, op, base, weights, frames)
+
+    def can_stack(self, weights: Node, state: Sequence[Dim]) -> bool:
+        return cost.count([*weights.shape, *state]) <= min(
+            _LARGEST_TRAJECTORY, self.algebra.budget.limits.tensor
+        )
 
     def states(self, node: Node, op: tensor.Recur, bases: Sequence[Node], frames: set[Frame]) -> list[Node]:
         parts = zip(names(node), bases, op.growing, strict=False)
@@ -58,18 +64,48 @@ class _Scheduler(Rewriter):
         sequences: Sequence[tuple[str, Node]],
         body: Callable[[Sequence[Node]], Sequence[Node]],
     ) -> Node:
-        elements = [self.algebra.element(name, sequence) for name, sequence in sequences]
+        items = [self.algebra.element(name, sequence) for name, sequence in sequences]
         args = (*starts, *(sequence for _, sequence in sequences))
-        bodies = tuple(body(elements))
-        return self.algebra.node(op, args, (), frames_of(*states, *elements), (*states, *elements), bodies)
+        bodies = tuple(body(items))
+        return self.algebra.node(op, args, (), frames_of(*states, *items), (*states, *items), bodies)
 
-    def trajectory(self, node: Node, op: tensor.Recur, base: Node, weights: Node, frames: set[Frame]) -> Node:
-        """The states are the same for the whole batch: scan them once, and weigh them by one product."""
-        algebra, (state,) = self.algebra, self.states(node, op, [base], frames)
-        ticks = [("tick", algebra.zeros(weights))]
-        scan = tensor.Scan(1, None, op.growing)
-        loop = self.scan(scan, [base], [state], ticks, lambda _: [*self.bodies(node, [state]), state])
-        return algebra.weigh(weights, algebra.part(loop, 1))
+    def trajectory(self, start: Node, state: Node, following: Node, weights: Node) -> Node:
+        """One state for each weight, stacked. They are the same for the whole batch, so it is scanned once."""
+        algebra = self.algebra
+
+        # A Scan needs something to scan, and OpenVINO miscounts its trips unless the body reads it.
+        def body(ticks: Sequence[Node]) -> list[Node]:
+            return [following, algebra.node(tensor.Add(), (state, ticks[0]), state.shape, state.frames)]
+
+        scan = tensor.Scan(1, None, (frozenset(),))
+        return algebra.part(self.scan(scan, [start], [state], [("zero", algebra.zeros(weights))], body), 1)
+
+    def powers(self, node: Node, base: Node, weights: Node) -> Node | None:
+        """A small constant step: the trajectory of a basis, which is then applied to each sample's base."""
+        algebra, base = self.algebra, without_padding(base, self.algebra)
+        if tensor.BATCH not in weights.frames or static(node.shape) is None:
+            return None
+        size, width, count = elements(node.shape), elements(base.shape), cost.count(weights.shape)
+        by_matrix = size * width <= _SMALL_MATRIX
+        by_outer = isinstance(weights.shape[0], int) and size * width * count <= _SMALL_TABLE
+        if not (by_matrix or by_outer) or any(map(has_input_count, tensor.interior(node))):
+            return None
+        matrix = matrix_of(node, algebra)
+        # Weights of zero must not meet powers that overflow, as Horner's rule would not.
+        if matrix is None or np.abs(matrix).sum(0).max() > 1 or not self.can_stack(weights, [size, width]):
+            return None
+        start = algebra.constant(np.eye(width, size))
+        state = algebra.variable(names(node)[0], start.shape)
+        following = algebra.einsum("io", (state, "ij"), (algebra.constant(matrix), "oj"))
+        stack = self.trajectory(start, state, following, weights)
+        stack = algebra.reshape(stack, (weights.shape[0], *base.shape, *node.shape))
+        labels, rank = range(len(stack.shape)), len(base.shape)
+        if by_matrix:
+            matrices = algebra.weigh(weights, stack)
+            return algebra.einsum(labels[1 + rank :], (matrices, labels[1:]), (base, labels[1 : 1 + rank]))
+        return algebra.einsum(
+            labels[1 + rank :], (algebra.outer(weights, base), labels[: 1 + rank]), (stack, labels)
+        )
 
     def horner(self, node: Node, op: tensor.Recur, base: Node, weights: Node, frames: set[Frame]) -> Node:
         """`total = step(total) + weight * base`, from the last weight down. It needs a linear step."""
@@ -83,8 +119,8 @@ class _Scheduler(Rewriter):
         # The total is never shorter than the base, which spares it a padding at each step.
         total = algebra.variable(names(node)[0], tuple(map(longest, state.shape, base.shape)), state.frames)
 
-        def body(elements: Sequence[Node]) -> list[Node]:
-            return [algebra.add(self.bodies(node, [total])[0], algebra.outer(elements[0], base))]
+        def body(items: Sequence[Node]) -> list[Node]:
+            return [algebra.add(self.bodies(node, [total])[0], algebra.outer(items[0], base))]
 
         scan = tensor.Scan(1, None, op.growing)
         return algebra.part(
@@ -105,12 +141,10 @@ class _Scheduler(Rewriter):
         if self.tuned and per_element:
             per_element |= self.batched_over_time(node, args[-1])
 
-        def body(elements: Sequence[Node]) -> list[Node]:
-            values = dict(
-                zip([*node.binds[: op.states], *per_element], [*states, *elements[1:]], strict=True)
-            )
+        def body(items: Sequence[Node]) -> list[Node]:
+            values = dict(zip([*node.binds[: op.states], *per_element], [*states, *items[1:]], strict=True))
             nexts = self.under(values, node.bodies)
-            return [*nexts, algebra.add(total, algebra.outer(elements[0], *nexts))]
+            return [*nexts, algebra.add(total, algebra.outer(items[0], *nexts))]
 
         sequences = [("weight", algebra.pad(weights, 0, -1, 0))]
         sequences += [(key.origin.name or names(node)[-1], sequence) for key, sequence in per_element.items()]

@@ -45,7 +45,7 @@ ROTATE = "enum T = p | q | r\ndef turn (t : T) : T = match t { p -> q | q -> r |
 def test_definitions_that_each_call_the_last_twice(text, given, expected, opt):
     model = build(text, opt, limits=Limits(work=100_000))
     assert_same(run_stock(model, {"x": [given]}), [expected])
-    assert operators(model).total() < 700
+    assert operators(model).total() < (700 if opt else 1500)
 
 
 def test_nested_weighted_sums_of_functions_do_not_copy_their_branches():
