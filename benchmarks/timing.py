@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import torch
 
-_ROUNDS = 5
-_TURN = 0.04  # seconds of calls in each round
-_REST = 0.03  # for the last contender's thread pool to stop spinning
+_ROUNDS = 15
+_TURN = 0.015  # seconds of calls in each round
+_REST = 0.025  # for the last contender's thread pool to stop spinning
 
 
 def race(contenders: Mapping[str, Callable[[], object]]) -> dict[str, float]:
-    """The median time of a call, in microseconds."""
+    """Microseconds a call: the median of each contender's best round, as other load only adds time."""
     wait = torch.cuda.synchronize if torch.cuda.is_initialized() else lambda: None
     medians: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(_ROUNDS):
@@ -26,7 +26,7 @@ def race(contenders: Mapping[str, Callable[[], object]]) -> dict[str, float]:
                 wait()
                 times.append(time.perf_counter() - start)
             medians[name].append(statistics.median(times))
-    return {name: statistics.median(values) * 1e6 for name, values in medians.items()}
+    return {name: min(values) * 1e6 for name, values in medians.items()}
 
 
 def figure(value: float) -> str:

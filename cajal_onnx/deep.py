@@ -1,5 +1,6 @@
 """Runs the recursive passes with room for deeply nested programs."""
 
+import gc
 import sys
 import threading
 from collections.abc import Callable
@@ -13,7 +14,7 @@ T = TypeVar("T")
 _THREAD = "cajal-deep-stack"
 _FRAMES_PER_LEVEL = 8
 _STACK_BYTES_PER_LEVEL = 5_000  # address space: pages are touched only as deep as a program goes
-_settings = threading.Lock()  # the recursion limit and the stack size belong to the whole process
+_settings = threading.Lock()  # the settings changed here belong to the whole process
 
 
 def with_deep_stack(work: Callable[[], T], limits: Limits) -> T:
@@ -24,7 +25,8 @@ def with_deep_stack(work: Callable[[], T], limits: Limits) -> T:
 
     def run() -> None:
         with _settings:
-            usual = sys.getrecursionlimit()
+            usual, collecting = sys.getrecursionlimit(), gc.isenabled()
+            gc.disable()  # on large programs, it would spend twice the passes' own time finding no garbage
             sys.setrecursionlimit(max(usual, _FRAMES_PER_LEVEL * levels))
             failure: BaseException | None = None
             try:
@@ -34,6 +36,8 @@ def with_deep_stack(work: Callable[[], T], limits: Limits) -> T:
             except BaseException as error:
                 failure = error
             sys.setrecursionlimit(usual)
+            if collecting:
+                gc.enable()
         if failure is None:
             outcome.set_result(result)
         else:

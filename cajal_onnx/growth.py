@@ -22,7 +22,7 @@ from cajal_onnx.lengths import (
 from cajal_onnx.limits import Budget, Limits
 
 _SAMPLES_AT_THE_LIMIT = 4  # a whole batch may be this many times the tensor limit
-_ELEMENTS_PER_STEP = 10_000  # what a runtime updates in about the time of one step of work
+_ELEMENTS_PER_STEP = 5_000  # what a runtime updates in about the time of one step of work
 
 
 class GrowingLoop(NamedTuple):
@@ -49,7 +49,7 @@ class Growth:
             try:
                 size = elements(map(given, loop.state))
                 budget.hold(max(size, size * batch // _SAMPLES_AT_THE_LIMIT))
-                Budget(limits).spend(size * elements([given(loop.times)]) // _ELEMENTS_PER_STEP)
+                Budget(limits, step_cost=1).spend(size * elements([given(loop.times)]) // _ELEMENTS_PER_STEP)
             except CajalError as error:
                 message = f"for inputs this long, the loop {loop.where} grows too large: {error.message}"
                 raise CajalError("limit", message, help=error.help) from None

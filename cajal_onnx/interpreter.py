@@ -51,7 +51,7 @@ def interpret(
 class _Interpreter:
     def __init__(self, module: core.Module, limits: Limits) -> None:
         self.module = module
-        self.budget = Budget(limits)
+        self.budget = Budget(limits, step_cost=1)
         self.globals: dict[str, Any] = {}
         self.loop: Span | None = None  # the outermost running loop, which a limit is blamed on
 

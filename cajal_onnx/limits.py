@@ -15,7 +15,7 @@ class Limits:
     nesting: int = 50_000  # depth of an expression
     numeral: int = 10_000_000  # the largest natural, written or computed
     tensor: int = 50_000_000  # elements in one sample of one tensor
-    work: int = 2_000_000  # steps of the compiler or the interpreter
+    work: int = 5_000_000  # steps of the interpreter; one of the compiler counts as five
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -37,18 +37,19 @@ class Limits:
 class Budget:
     """Counts work against the limit. `at` is the expression that a limit error blames."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: Limits, step_cost: int = 5) -> None:
         self.limits = limits
+        self._steps = limits.work // step_cost
         self.spent = 0
         self.at: Span | None = None
 
     @property
     def exhausted(self) -> bool:
-        return self.spent > self.limits.work
+        return self.spent > self._steps
 
     def spend(self, amount: int = 1) -> None:
         self.spent += amount
-        if self.spent > self.limits.work:
+        if self.spent > self._steps:
             raise self.limits.exceeded("work", "this program takes too many steps to work out", self.at)
 
     def hold(self, elements: int) -> None:

@@ -17,7 +17,7 @@ Body = Callable[[Sequence[Node]], Sequence[Node]]
 
 _LARGEST_FOLD = 2**20  # elements; a constant that would grow beyond this is computed at run time
 _ELEMENTS_PER_STEP = 2_000  # what numpy folds in about the time of one step of work
-_KEPT_PER_STEP = 40  # elements of a new constant; so the work limit bounds memory too
+_KEPT_PER_STEP = 100  # elements of a new constant; so the work limit bounds memory too
 _COSTLIEST_FOLDED_LOOP = 50_000  # steps of work
 
 
@@ -40,13 +40,10 @@ class Algebra(Graph):
 
     def make(self, op: Op, args: tuple[Node, ...], shape: Shape, frames: tuple[Frame, ...]) -> Node:
         arrays = [array for arg in args if (array := array_of(arg)) is not None]
-        if (
-            len(arrays) == len(args)
-            and (sizes := static([*(frame.size for frame in frames), *shape])) is not None
-        ):
-            if elements(sizes) <= max(_LARGEST_FOLD, *[array.size for array in arrays]):
-                with np.errstate(all="ignore"):
-                    return self.constant(apply(op, args, arrays, frames), frames)
+        sizes = static([*(frame.size for frame in frames), *shape]) if len(arrays) == len(args) else None
+        if sizes is not None and elements(sizes) <= max(_LARGEST_FOLD, *[array.size for array in arrays]):
+            with np.errstate(all="ignore"):
+                return self.constant(apply(op, args, arrays, frames), frames)
         return self.node(op, args, shape, frames)
 
     def einsum(self, output: Sequence[Hashable], *operands: tuple[Node, Sequence[Hashable]]) -> Node:
@@ -130,7 +127,7 @@ class Algebra(Graph):
         return self.make(tensor.Take(index), (node,), node.shape[1:], node.frames)
 
     def reshape(self, node: Node, shape: Shape) -> Node:
-        return node if node.shape == shape else self.node(tensor.Reshape(), (node,), shape)
+        return node if node.shape == shape else self.node(tensor.Reshape(), (node,), shape, node.frames)
 
     def reverse(self, node: Node) -> Node:
         return self.make(tensor.Reverse(), (node,), node.shape, node.frames)

@@ -88,7 +88,7 @@ class Select(Op):
 
 @dataclass(frozen=True)
 class Reshape(Op):
-    """Gives a value with no frames the node's shape, keeping its first axis."""
+    """Gives each sample the node's shape."""
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,10 @@ class Emitter:
         return parts[0] if len(parts) == 1 else self("Concat", *parts, axis=0)
 
     def arithmetic(self, op_type: str, first: Size, second: Size) -> ir.Value:
-        return self(op_type, self.sizes([first]), self.sizes([second]))
+        operands = [self.sizes([first]), self.sizes([second])]
+        if op_type != "Sub":  # so that both orders are one node
+            operands.sort(key=lambda value: value.name or "")
+        return self(op_type, *operands)
 
     def __call__(self, op_type: str, *inputs: ir.Value | None, **attributes: Any) -> ir.Value:
         key = op_type, inputs, repr(attributes)

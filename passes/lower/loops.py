@@ -4,7 +4,6 @@ Scan needs states of fixed shape, something to scan, and at least one trip: ONNX
 empty one. Loop has none of these limits, but costs more for each trip.
 """
 
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -14,8 +13,8 @@ from cajal_onnx.ir import cost, tensor
 from cajal_onnx.ir.node import Builtin, Call, Node
 from cajal_onnx.ir.rewrite import names
 from cajal_onnx.lengths import longest
-from cajal_onnx.passes.lower.emitter import Block, Emitter
-from cajal_onnx.passes.lower.layout import Laid, batch_last, dims_of, natural_order, with_batch
+from cajal_onnx.passes.lower.emitter import Emitter
+from cajal_onnx.passes.lower.layout import Laid, Order, batch_last, dims_of, natural_order, with_batch
 
 
 class Lowering(Protocol):
@@ -28,95 +27,89 @@ class Lowering(Protocol):
 
 def lower_scan(node: Node, lower: Lowering) -> list[Laid]:
     """The last states, then the stacked values."""
-    op, emit = node.op, lower.emit
-    assert isinstance(op, tensor.Scan)
-    inside = tensor.interior(node)
-    states, elements = node.binds[: op.states], node.binds[op.states :]
-    wants_rows = any(isinstance(inner.op, Call | Builtin) for inner in inside)
-    last = batch_last(max(map(cost.sample_size, states))) and not wants_rows
-
-    operands = [lower(arg, last or index == op.states) for index, arg in enumerate(node.args)]
-    sources = [*lower.inputs[:1], *operands]
-    for frame in node.frames:
-        if not any(frame in source.dims for source in sources):
-            sources.append(lower(next(x for x in tensor.invariants(node, inside) if frame in x.frames), last))
-    starts = [
-        operand.spread(with_batch(natural_order(state), last), sources)
-        for operand, state in zip(operands, states, strict=False)
-    ]
-    sequences = {
-        element: _time_first(operand, element, last)
-        for element, operand in zip(elements, operands[op.states :], strict=True)
-        if element in inside or element is elements[0]
-    }
-    times = node.args[op.states].shape[0] if elements else None
-    as_scan = times is not None and longest(times, 1) == times and not any(op.growing)
-
-    block, stem = emit.open_block(), emit.describe(emit.origin)[0]
-    labels = dict(zip(node.binds, names(node), strict=True))
-
-    def receive(variable: Node, value: ir.Value | None = None) -> ir.Value:
-        value = value or emit.declare(emit.name(labels[variable] or "state"), block)
-        lower.done[variable] = Laid.of(
-            emit, value, with_batch(natural_order(variable), last), dims_of(variable)
-        )
-        return value
-
-    inputs = [receive(state) for state in states]
-    if as_scan:
-        inputs += [receive(element) for element in sequences]
-        outputs = []
-    else:
-        step, running = (
-            emit.declare(emit.name("step"), block, ir.DataType.INT64),
-            emit.declare(emit.name("running"), block, ir.DataType.BOOL),
-        )
-        step.shape, running.shape = ir.Shape([]), ir.Shape([])
-        for element, sequence in sequences.items():
-            if element in inside:
-                receive(
-                    element,
-                    emit("Gather", sequence.value, step, axis=0),
-                )
-        inputs, outputs = [step, running, *inputs], [running]
-    results = [lower(body, last) for body in node.bodies]
-    for index, state in enumerate(states):
-        results[index] = results[index].spread(lower.done[state].order, [lower.done[state]])
-    outputs += [result.value for result in results]
-    body = _close(emit, block, inputs, outputs, emit.name(f"{stem}/step"))
-
-    reads, operands_in = block.reads - {block}, [start.value for start in starts]
-    if as_scan:
-        attributes: dict[str, object] = {"body": body, "num_scan_inputs": len(sequences)}
-        scanned = [sequence.value for sequence in sequences.values()]
-        values = emit.node("Scan", [*operands_in, *scanned], attributes, len(results), reads)
-    else:
-        size = sequences[elements[0]].size(0) if elements else op.repeat or 0
-        trips = emit.integers(size) if isinstance(size, int) else emit("Squeeze", size)
-        always = emit.constant(np.array(True), "always")
-        values = emit.node("Loop", [trips, always, *operands_in], {"body": body}, len(results), reads)
-    finals = [lower.done[state].like(value) for state, value in zip(states, values, strict=False)]
-    for value, result in zip(values[op.states :], results[op.states :], strict=True):
-        stacked = result.renamed({axis: axis + 1 for axis in range(len(result.order))})
-        finals.append(Laid.of(emit, value, (0, *stacked.order), {**stacked.dims, 0: times or 0}))
+    assert isinstance(node.op, tensor.Scan)
+    loop = _Loop(node, node.op, lower)
+    times = node.args[node.op.states].shape[0] if loop.sequences else 0
+    can_scan = longest(times, 1) == times and not any(node.op.growing)
+    values = loop.as_scan() if can_scan else loop.as_loop()
+    finals = [lower.done[state].like(value) for state, value in zip(loop.states, values, strict=False)]
+    for value, body in zip(values[len(finals) :], node.bodies[len(finals) :], strict=True):
+        row = lower.done[body].renamed({axis: axis + 1 for axis in range(len(body.shape))})
+        finals.append(Laid.of(lower.emit, value, (0, *row.order), {**row.dims, 0: times}))
     return finals
 
 
-def _time_first(sequence: Laid, element: Node, last: bool) -> Laid:
-    order = with_batch(natural_order(element), last)
-    return sequence.arranged([0, *(label + 1 if isinstance(label, int) else label for label in order)])
+class _Loop:
+    def __init__(self, node: Node, op: tensor.Scan, lower: Lowering) -> None:
+        self.node, self.op, self.lower, self.emit = node, op, lower, lower.emit
+        self.inside = tensor.interior(node)
+        self.states, elements = node.binds[: op.states], node.binds[op.states :]
+        wants_rows = any(isinstance(inner.op, Call | Builtin) for inner in self.inside)
+        self.last = batch_last(max(map(cost.sample_size, self.states))) and not wants_rows
+        operands = [lower(arg, self.last or index == op.states) for index, arg in enumerate(node.args)]
+        sources = self.with_every_frame([*lower.inputs[:1], *operands])
+        self.starts = [
+            operand.spread(self.order(state), sources).value
+            for operand, state in zip(operands, self.states, strict=False)
+        ]
+        self.sequences = {
+            element: operand.arranged([0, *(k + 1 if isinstance(k, int) else k for k in self.order(element))])
+            for element, operand in zip(elements, operands[op.states :], strict=True)
+            if element in self.inside or element is elements[0]  # the first one counts the trips
+        }
+        self.block = self.emit.open_block()
 
+    def with_every_frame(self, sources: list[Laid]) -> list[Laid]:
+        for frame in self.node.frames:
+            if not any(frame in source.dims for source in sources):
+                having = next(x for x in tensor.invariants(self.node, self.inside) if frame in x.frames)
+                sources.append(self.lower(having, self.last))
+        return sources
 
-def _close(
-    emit: Emitter, block: Block, inputs: Sequence[ir.Value], results: Sequence[ir.Value], name: str
-) -> ir.Graph:
-    outputs: list[ir.Value] = []
-    for result in results:
-        value = result
-        if (
-            emit.home[result] is not block or result in inputs or result in outputs
-        ):  # a body must compute its own
-            (value,) = emit.node("Identity", [result], {}, also_reads=[block])
-            value.type, value.shape = result.type, result.shape
-        outputs.append(value)
-    return ir.Graph(inputs, outputs, nodes=block.nodes, name=name)
+    def order(self, variable: Node) -> Order:
+        return with_batch(natural_order(variable), self.last)
+
+    def bind(self, variable: Node, value: ir.Value | None = None) -> ir.Value:
+        if value is None:
+            name = names(self.node)[self.node.binds.index(variable)]
+            value = self.emit.declare(self.emit.name(name), self.block)
+        self.lower.done[variable] = Laid.of(self.emit, value, self.order(variable), dims_of(variable))
+        return value
+
+    def as_scan(self) -> list[ir.Value]:
+        body = self.body([self.bind(variable) for variable in (*self.states, *self.sequences)], [])
+        scanned = [sequence.value for sequence in self.sequences.values()]
+        return self.finish("Scan", [*self.starts, *scanned], body=body, num_scan_inputs=len(scanned))
+
+    def as_loop(self) -> list[ir.Value]:
+        emit = self.emit
+        step = emit.declare(emit.name("step"), self.block, ir.DataType.INT64)
+        running = emit.declare(emit.name("running"), self.block, ir.DataType.BOOL)
+        step.shape, running.shape = ir.Shape([]), ir.Shape([])
+        for element, sequence in self.sequences.items():
+            if element in self.inside:
+                self.bind(element, emit("Gather", sequence.value, step, axis=0))
+        body = self.body([step, running, *map(self.bind, self.states)], [running])
+        size = next(iter(self.sequences.values())).size(0) if self.sequences else self.op.repeat or 0
+        trips = emit.integers(size) if isinstance(size, int) else emit("Squeeze", size)
+        return self.finish("Loop", [trips, emit.constant(np.array(True), "always"), *self.starts], body=body)
+
+    def body(self, inputs: list[ir.Value], passed_on: list[ir.Value]) -> ir.Graph:
+        emit, states = self.emit, [self.lower.done[state] for state in self.states]
+        results = [self.lower(body, self.last) for body in self.node.bodies]
+        nexts = [result.spread(state.order, [state]) for result, state in zip(results, states, strict=False)]
+        outputs: list[ir.Value] = []
+        for result in (*passed_on, *(laid.value for laid in nexts + results[len(nexts) :])):
+            outputs.append(result)
+            # A body must compute each of its outputs itself.
+            if emit.home[result] is not self.block or result in inputs or result in outputs[:-1]:
+                (outputs[-1],) = emit.node("Identity", [result], {}, also_reads=[self.block])
+                outputs[-1].type, outputs[-1].shape = result.type, result.shape
+        for state, output in zip(states, outputs[len(passed_on) :], strict=False):
+            output.name = emit.name(f"{state.value.name}_next")
+        name = emit.name(f"{emit.describe(emit.origin)[0]}/step")
+        return ir.Graph(inputs, outputs, nodes=self.block.nodes, name=name)
+
+    def finish(self, op_type: str, inputs: list[ir.Value], **attributes: object) -> list[ir.Value]:
+        reads = self.block.reads - {self.block}
+        return list(self.emit.node(op_type, inputs, attributes, len(self.node.bodies), reads))

@@ -83,10 +83,9 @@ class Lowerer:
                 value = emit("Slice", operand.value, *bounds, operand.axes([0]), emit.integers([-1]))
                 return operand.like(value, dims_of(node))
             case tensor.Reshape():
-                shape = emit.integers([0, *node.shape[1:]])
-                return self.plain(
-                    node, emit("Reshape", self(args[0], False).arranged(natural_order(args[0])).value, shape)
-                )
+                value = self(args[0], False).arranged(natural_order(args[0])).value
+                shape = emit.integers([*[0] * len(node.frames), *node.shape])
+                return self.plain(node, emit("Reshape", value, shape))
             case tensor.Select(axis, indices):
                 operand = self(args[0], last)
                 value, position = operand.value, operand.order.index(axis)

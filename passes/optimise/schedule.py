@@ -70,7 +70,7 @@ class _Scheduler(Rewriter):
         return self.algebra.node(op, args, (), frames_of(*states, *items), (*states, *items), bodies)
 
     def trajectory(self, start: Node, state: Node, following: Node, weights: Node) -> Node:
-        """One state for each weight, stacked. They are the same for the whole batch, so it is scanned once."""
+        """One state for each weight, stacked. The whole batch shares them."""
         algebra = self.algebra
 
         # A Scan needs something to scan, and OpenVINO miscounts its trips unless the body reads it.
@@ -98,14 +98,12 @@ class _Scheduler(Rewriter):
         state = algebra.variable(names(node)[0], start.shape)
         following = algebra.einsum("io", (state, "ij"), (algebra.constant(matrix), "oj"))
         stack = self.trajectory(start, state, following, weights)
-        stack = algebra.reshape(stack, (weights.shape[0], *base.shape, *node.shape))
-        labels, rank = range(len(stack.shape)), len(base.shape)
+        flat = algebra.reshape(base, (width,))
         if by_matrix:
-            matrices = algebra.weigh(weights, stack)
-            return algebra.einsum(labels[1 + rank :], (matrices, labels[1:]), (base, labels[1 : 1 + rank]))
-        return algebra.einsum(
-            labels[1 + rank :], (algebra.outer(weights, base), labels[: 1 + rank]), (stack, labels)
-        )
+            result = algebra.weigh(flat, algebra.weigh(weights, stack))
+        else:
+            result = algebra.einsum("o", (algebra.outer(weights, flat), "ki"), (stack, "kio"))
+        return algebra.reshape(result, node.shape)
 
     def horner(self, node: Node, op: tensor.Recur, base: Node, weights: Node, frames: set[Frame]) -> Node:
         """`total = step(total) + weight * base`, from the last weight down. It needs a linear step."""
@@ -136,7 +134,9 @@ class _Scheduler(Rewriter):
         for base, axes in zip(bases, op.growing, strict=True):
             growing |= {rank + axis for axis in axes}
             rank += len(base.shape)
-        total = algebra.state("total", start, frozenset(growing), in_order(frames.union(weights.frames)))
+        total = algebra.state(
+            "weighted_sum", start, frozenset(growing), in_order(frames.union(weights.frames))
+        )
         per_element = dict(zip(node.binds[op.states :], args[op.states + 1 :], strict=True))
         if self.tuned and per_element:
             per_element |= self.batched_over_time(node, args[-1])

@@ -43,7 +43,7 @@ ROTATE = "enum T = p | q | r\ndef turn (t : T) : T = match t { p -> q | q -> r |
     ids=["enum", "repeat", "pair", "function", "loop", "image"],
 )
 def test_definitions_that_each_call_the_last_twice(text, given, expected, opt):
-    model = build(text, opt, limits=Limits(work=100_000))
+    model = build(text, opt, limits=Limits(work=500_000))
     assert_same(run_stock(model, {"x": [given]}), [expected])
     assert operators(model).total() < (700 if opt else 1500)
 
@@ -54,7 +54,7 @@ def test_nested_weighted_sums_of_functions_do_not_copy_their_branches():
         for k in range(60)
     ]
     text = NOT + f"def main (!c : Bool) (b : Bool) : Bool = let !f0 = not in {' '.join(lets)} f60 b"
-    model = build(text, limits=Limits(work=100_000))
+    model = build(text, limits=Limits(work=500_000))
     assert_same(run_stock(model, {"c": [[0.25, 0.75]], "b": SOFT}), [SOFT[0][::-1]])
 
 

@@ -20,7 +20,7 @@ from cajal_onnx.types import Function, Nat, Pair, axes
 pytestmark = pytest.mark.parametrize("opt", LEVELS)
 seeds = st.integers(0, 2**32).map(np.random.default_rng)
 bounded = programs(inputs=BOUNDED_INPUTS, fewest=1)
-modest = Limits(tensor=20_000, work=200_000, numeral=2_000)
+modest = Limits(tensor=20_000, work=1_000_000, numeral=2_000)
 some = settings(max_examples=max(40, settings.default.max_examples // 3))
 
 
