@@ -38,7 +38,11 @@ def assemble(settings: Settings) -> Any:
         holes = {name: makers[name]() for name in wanted}
         module = cajal_onnx.compile(text).to_torch(**holes)
         if settings.model == "t":
-            _redraw_map(module, holes, SIDE**2 if settings.task in IMAGE_TASKS else 2)
+            # The compiler starts `W` the same way every time; each seed needs a random map of its own.
+            outputs = SIDE**2 if settings.task in IMAGE_TASKS else 2
+            coefficients = module.get_parameter("W")
+            bound = (coefficients.numel() / outputs) ** -0.5  # as nn.Linear
+            nn.init.uniform_(coefficients, -bound, bound)
     return module
 
 
@@ -58,11 +62,3 @@ def _network_makers(settings: Settings) -> dict[str, Callable[[], nn.Module]]:
         "cell": networks.RecurrentCell,
         "total": partial(networks.sum_readout, settings.digits),
     }
-
-
-def _redraw_map(module: nn.Module, holes: dict[str, nn.Module], outputs: int) -> None:
-    """The compiler starts `W` the same way every time, but each seed needs a random map of its own."""
-    in_holes = {id(weight) for network in holes.values() for weight in network.parameters()}
-    (coefficients,) = (weight for weight in module.parameters() if id(weight) not in in_holes)
-    bound = (coefficients.numel() / outputs) ** -0.5  # as nn.Linear
-    nn.init.uniform_(coefficients, -bound, bound)

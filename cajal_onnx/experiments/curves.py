@@ -1,6 +1,7 @@
 """Plots of figures: learning curves, the summary across configurations, and data efficiency."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -41,6 +42,8 @@ def learning_curves(experiment: Experiment) -> Figure:
                     )
         for panel in (early, late):
             _finish(panel, experiment, measure, experiment.example.curve_baseline)
+        if measure.endswith("psnr") and early.get_ylim()[0] < 0 < early.dataLim.y1:
+            early.set_ylim(0, 1.05 * early.dataLim.y1)  # the losses above already show an exploding start
         early.set_ylabel(title)
     for column, title in enumerate(("early", "late")):
         panels[0, column].set_title(title)
@@ -57,7 +60,8 @@ def summary(experiment: Experiment) -> Figure:
     figure = Figure((max(8, 3.4 * len(batch_sizes)), 2 + 2.3 * len(rates)), layout="constrained")
     panels = figure.subplots(len(rates), len(batch_sizes), sharey=True, squeeze=False)
     floor = float(_in_units(measure, experiment.example.curve_baseline[measure]))
-    tops = [floor]
+    ends = [floor]
+    drawn: Counter[tuple[str, float, int]] = Counter()
     for each in configurations:
         s = each.settings
         seeds = [_series(run.metrics, measure) for run in each.runs if run.metrics.final]
@@ -65,15 +69,19 @@ def summary(experiment: Experiment) -> Figure:
             continue
         steps, values = seeds[0][0], np.stack([values for _, values in seeds])
         panel = panels[rates.index(s.lr), batch_sizes.index(s.batch_size)]
-        panel.plot(steps, values.mean(0), color=COLOURS[s.model], label=s.model)
+        repeats = drawn[s.model, s.lr, s.batch_size]
+        drawn[s.model, s.lr, s.batch_size] += 1
+        label = f"{s.model}, {s.steps:,} steps" if repeats else s.model
+        style = LINE_STYLES[repeats % len(LINE_STYLES)]
+        panel.plot(steps, values.mean(0), color=COLOURS[s.model], ls=style, label=label)
         panel.fill_between(steps, values.min(0), values.max(0), color=COLOURS[s.model], alpha=0.2, lw=0)
-        tops.append(values[:, -1].min())
+        ends.append(values[:, -1].min())
     for (row, column), panel in np.ndenumerate(panels):
         panel.set_title(f"rate {rates[row]:g}, batch {batch_sizes[column]}", fontsize=10)
         panel.set(xlabel="step", ylabel="" if column else measure_titles(experiment.task)[measure])
         _finish(panel, experiment, measure, experiment.example.curve_baseline)
     if measure == "pooled_psnr":  # an exploding start would flatten everything else
-        panels[0, 0].set_ylim(bottom=max(panels[0, 0].get_ylim()[0], min(tops) - 3))
+        panels[0, 0].set_ylim(bottom=max(panels[0, 0].get_ylim()[0], min(ends) - 3))
     return _titled(figure, experiment, "mean and range over seeds")
 
 

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from cajal_onnx.experiments.metrics import Metrics, measure_titles, shown
-from cajal_onnx.experiments.tables import Table
+from cajal_onnx.experiments.tables import SETTINGS_TITLES, Table
 
 
 class Screen:
@@ -32,16 +32,21 @@ class Screen:
             yield lambda done: bar.update(task, completed=done)
 
     def table(self, table: Table) -> None:
-        drawn = rich.table.Table(
-            *table.header, box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
-        )
-        for column in drawn.columns:
-            column.overflow = "fold"
-        for row in table.rows:
-            drawn.add_row(
-                *(cell.replace("±", "+-") if self.console.options.ascii_only else cell for cell in row)
-            )
+        """A setting that all rows share moves up to a line of its own, so that the rest fits a terminal."""
+        shared, columns = [], []
+        for title, *cells in zip(table.header, *table.rows, strict=True):
+            if title in SETTINGS_TITLES[1:] and len(set(cells) - {""}) == 1:
+                shared.append(f"{title} {cells[0]}")
+            else:
+                columns.append([title, *cells])
+        drawn = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for title, *_ in columns:
+            drawn.add_column(title, overflow="fold")
+        spread = "+-" if self.console.options.ascii_only else "±"
+        for row in list(zip(*columns, strict=True))[1:]:
+            drawn.add_row(*(cell.replace("±", spread) for cell in row))
         self.say(table.title)
+        self.say(", ".join(shared))
         self.console.print(drawn)
 
 

@@ -10,15 +10,15 @@ from torch.nn import functional
 from cajal_onnx.experiments import assembly, evaluation, training
 from cajal_onnx.experiments.run_folder import RunFolder
 from cajal_onnx.experiments.samples import Samples
-from cajal_onnx.experiments.settings import IMAGE_TASKS, LOGIC_TASKS, MODELS, Request
+from cajal_onnx.experiments.settings import IMAGE_TASKS, LOGIC_TASKS, Request
 from cajal_onnx.experiments.tasks import GATES, task_for
 
-# One for each program: `i` is the same for both image tasks, and the gates differ only in their table.
+# Exporting is slow, so these cover each network and each construct once.
 PROGRAMS = [
-    (task, model)
-    for task in ("blur", "cond-blur", "xor", "sum")
-    for model in MODELS[task]
-    if (task, model) != ("cond-blur", "i")
+    *(("blur", model) for model in ("d-residual", "t", "i")),
+    ("cond-blur", "d-stable"),
+    ("xor", "t"),
+    *(("sum", model) for model in ("d", "i")),
 ]
 
 
@@ -65,6 +65,14 @@ def test_iterating_models_follow_their_equation(assembled, task, model):
     )
 
 
+def test_the_conditional_random_map_is_trilinear(assembled):
+    module, holes, inputs = assembled("cond-blur", "t")
+    image = inputs["image"]
+    by_image = torch.einsum("yxcnij,bij->byxcn", module.W, image)
+    expected = torch.einsum("byxcn,bc,bn->byx", by_image, holes["even"](image), holes["count"](image))
+    torch.testing.assert_close(module(**inputs), expected)
+
+
 @pytest.mark.parametrize("task", LOGIC_TASKS)
 def test_each_gate_program_is_its_tasks_gate(assembled, task):
     module, holes, inputs = assembled(task, "d")
@@ -89,7 +97,7 @@ def test_the_sum_baseline_has_a_class_for_each_total(assembled):
 
 def test_each_seed_draws_its_own_random_map(few):
     modules = [assembly.assemble(Request("xor", "t", seed=seed).settle(few)) for seed in (0, 0, 1)]
-    first, again, other = (next(w for w in module.parameters() if w.numel() == 8) for module in modules)
+    first, again, other = (module.W for module in modules)
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
 
