@@ -16,7 +16,7 @@ from cajal_onnx.source_file import read_source
 
 def compile(text: str, entry: str = "main", opt: int = 1, limits: Limits = Limits()) -> Program:
     """Compiles the definition `entry` of a program's text."""
-    _check_options(entry, opt, limits)
+    _check_options(entry, limits)
     return Program(driver.compile_model(_source(text), entry, opt, limits), limits)
 
 
@@ -28,7 +28,7 @@ def compile_file(
     encoding: str | None = None,
 ) -> Program:
     """Compiles a .cj file. Its encoding is detected unless given."""
-    _check_options(entry, opt, limits)
+    _check_options(entry, limits)
     return Program(driver.compile_model(read_source(path, limits, encoding), entry, opt, limits), limits)
 
 
@@ -63,9 +63,7 @@ def _source(text: object) -> Source:
     return Source(text)
 
 
-def _check_options(entry: object, opt: object, limits: object) -> None:
+def _check_options(entry: object, limits: object) -> None:
     if not isinstance(entry, str):
         raise CajalError("usage", f"`entry` must be the name of a definition, not {entry!r}")
-    if isinstance(opt, bool | float) or opt not in driver.LEVELS:
-        raise CajalError("usage", f"`opt` must be 0, 1 or 2, not {opt!r}")
     check_limits(limits)

@@ -57,8 +57,8 @@ def run_until(
         raise CajalError(
             "usage", f"there is no stage `{stage}`; the stages are {known}", help=suggestion(stage, STAGES)
         )
-    if opt not in LEVELS or isinstance(opt, bool):
-        raise CajalError("usage", f"the optimisation level must be 0, 1 or 2, not {opt!r}")
+    if isinstance(opt, bool | float) or opt not in LEVELS:
+        raise CajalError("usage", f"`opt` must be 0, 1 or 2, not {opt!r}")
 
     def work(tidy: Source) -> T:
         results = zip(STAGES, _pipeline(tidy, entry, opt, limits), strict=True)

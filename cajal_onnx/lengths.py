@@ -146,6 +146,29 @@ def reach(symbols: tuple[Symbol, ...], bases: Shape, steps: Shape, times: Dim, b
     budget.spend(_STEP_COST)
     if not symbols or (isinstance(times, int) and times <= 0):
         return bases
+    systems = [_feeding(index, symbols, steps) for index in range(len(symbols))]
+    # Each axis is solved with just those that feed it: it may settle while another grows.
+    solved = {
+        system: _solve(
+            tuple([symbols[k] for k in system]),
+            tuple([bases[k] for k in system]),
+            tuple([steps[k] for k in system]),
+            times,
+            budget,
+        )
+        for system in dict.fromkeys(systems)
+    }
+    return tuple(solved[system][system.index(index)] for index, system in enumerate(systems))
+
+
+def _feeding(index: int, symbols: tuple[Symbol, ...], steps: Shape) -> tuple[int, ...]:
+    found = [index]
+    for axis in found:
+        found += [k for k, symbol in enumerate(symbols) if k not in found and symbol in unknowns(steps[axis])]
+    return tuple(sorted(found))
+
+
+def _solve(symbols: tuple[Symbol, ...], bases: Shape, steps: Shape, times: Dim, budget: Budget) -> Shape:
     if len(symbols) == 1 and (closed := _affine_reach(symbols[0], bases[0], steps[0], times)) is not None:
         return (closed,)
     opaque = [Reach.of(symbols, bases, steps, times, index) for index in range(len(symbols))]

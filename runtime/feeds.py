@@ -109,9 +109,6 @@ def _complete_list(given: Input, encoded: Encoded, feeds: dict[str, Array]) -> N
             f"input `{given.length_name}` weighs the first {count} elements of sample {sample}, "
             f"but that list in `{given.name}` has only {lengths[sample]}",
         )
-    if time == 0:  # a Scan over an empty axis can kill the process, so add an element of weight zero
-        feeds[given.name] = np.zeros((batch, 1, *feeds[given.name].shape[2:]), np.float32)
-        feeds[given.length_name] = np.pad(feeds[given.length_name], ((0, 0), (0, 1)))
 
 
 def defaults_if_ready(inputs: Sequence[Input], shapes: Mapping[str, Shape]) -> dict[str, Array] | None:

@@ -9,7 +9,6 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
-import numpy as np
 import onnx
 from onnx import helper
 
@@ -19,7 +18,6 @@ from cajal_onnx.runtime.link_network import Network, from_onnx
 from cajal_onnx.runtime.model_file import read_signature, set_metadata
 from cajal_onnx.runtime.weights import set_weights, settle_weights
 from cajal_onnx.signature import HOLE_DOMAIN, SIGNATURE_KEY, Hole
-from cajal_onnx.types import List
 
 if TYPE_CHECKING:
     from torch import nn
@@ -51,8 +49,7 @@ def link(model: onnx.ModelProto, fillers: Mapping[str, Filler]) -> onnx.ModelPro
     if signature is None or not fillers:
         return linked
     networks = {name: _network(hole, fillers[name]) for name, hole in holes.items() if name in fillers}
-    may_be_empty = any(isinstance(given.type, List) and not given.type.length for given in signature.inputs)
-    splicer = _Splicer(linked.graph, networks, may_be_empty)
+    splicer = _Splicer(linked.graph, networks)
     weights = settle_weights(linked)
     graphs.replace_nodes(linked.graph, splicer.fill)
     set_weights(linked, weights + splicer.weights)
@@ -91,9 +88,9 @@ def _network(hole: Hole, filler: object) -> Network:
 class _Splicer:
     """Copies a network's nodes to each call of its hole, and its initializers to the top graph once."""
 
-    def __init__(self, graph: onnx.GraphProto, networks: Mapping[str, Network], may_be_empty: bool) -> None:
+    def __init__(self, graph: onnx.GraphProto, networks: Mapping[str, Network]) -> None:
         self.weights: list[str] = []
-        self._graph, self._networks, self._may_be_empty = graph, networks, may_be_empty
+        self._graph, self._networks = graph, networks
         self._values = graphs.Names.of_values(graph)
         self._nodes = graphs.Names(
             node.name for node in graphs.all_nodes(graph) if not graphs.hole_name(node)
@@ -107,8 +104,7 @@ class _Splicer:
             return None
         self._calls[hole] += 1
         prefix = f"{hole}/" if self._calls[hole] == 1 else f"{hole}#{self._calls[hole]}/"
-        fill = self._copy_with_a_spare_row if self._may_be_empty else self._copy
-        nodes = fill(hole, prefix, list(call.input), call.output[0])
+        nodes = self._copy(hole, prefix, list(call.input), call.output[0])
         copied = onnx.GraphProto(node=nodes)
         for node in graphs.all_nodes(copied):
             node.name = self._nodes.fresh(
@@ -138,34 +134,7 @@ class _Splicer:
         )
         return [*copy.node, *passed_on]
 
-    def _copy_with_a_spare_row(
-        self, hole: str, prefix: str, arguments: list[str], result: str
-    ) -> list[onnx.NodeProto]:
-        """An empty list gives a hole no rows, which many networks refuse: give them a row of zeros."""
-        zero, one = (
-            self._store(
-                number, f"{hole}/{number}", onnx.numpy_helper.from_array(np.array([number], np.int64))
-            )
-            for number in (0, 1)
-        )
-        rows, enough, spare, pads, out = (
-            self._values.fresh(prefix + name) for name in ("rows", "enough", "spare", "pads", "out")
-        )
-        padded = [self._values.fresh(f"{prefix}padded") for _ in arguments]
-        return [
-            helper.make_node("Shape", arguments[:1], [rows], end=1),
-            helper.make_node("Max", [rows, one], [enough]),
-            helper.make_node("Sub", [enough, rows], [spare]),
-            helper.make_node("Concat", [zero, spare], [pads], axis=0),
-            *(
-                helper.make_node("Pad", [a, pads, "", zero], [b])
-                for a, b in zip(arguments, padded, strict=True)
-            ),
-            *self._copy(hole, prefix, padded, out),
-            helper.make_node("Slice", [out, zero, rows, zero], [result]),
-        ]
-
-    def _store(self, origin: Hashable, name: str, tensor: onnx.TensorProto, weight: bool = False) -> str:
+    def _store(self, origin: Hashable, name: str, tensor: onnx.TensorProto, weight: bool) -> str:
         if origin not in self._stored:
             self._graph.initializer.append(tensor)
             self._graph.initializer[-1].name = self._stored[origin] = self._values.fresh(name)

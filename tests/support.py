@@ -11,6 +11,7 @@ import pytest
 
 from cajal_onnx import driver
 from cajal_onnx.errors import CajalError
+from cajal_onnx.signature import HOLE_OP
 from cajal_onnx.source import Source
 
 ROOT = Path(__file__).parent.parent
@@ -73,3 +74,12 @@ def operators(model):
 
 def loops(model):
     return operators(model)["Scan"] + operators(model)["Loop"]
+
+
+def with_cosines(model):
+    """Fills every hole with a function that is not even zero at zero."""
+    for node in all_nodes(model.graph):
+        if node.op_type == HOLE_OP:
+            node.op_type, node.domain = "Cos", ""
+            del node.attribute[:]
+    return model

@@ -108,9 +108,10 @@ class Algebra(Graph):
     def resize(self, node: Node, shape: Shape) -> Node:
         """Pads, or drops trailing zeros, to reach the lengths of `shape` that are known."""
         for axis, (length, wanted) in enumerate(zip(node.shape, shape, strict=True)):
-            if isinstance(wanted, int):
-                assert isinstance(length, int), "bounds found that this length is fixed"
+            if isinstance(wanted, int) and isinstance(length, int):
                 node = self.pad(node, axis, 0, wanted - length)
+            elif isinstance(wanted, int):
+                node = self.select(self.pad(node, axis, 0, wanted), axis, np.arange(wanted))
         return node
 
     def align(self, node: Node, like: Node, axis: int, like_axis: int | None = None) -> Node:

@@ -63,8 +63,6 @@ def apply(op: Op, args: Sequence[Node], arrays: Sequence[Array], frames: tuple[F
             return np.moveaxis(arrays[0], args[0].frames.index(frame), len(frames) + axis)
         case tensor.Eye(axis):
             return np.eye(arrays[0].shape[offset + axis], dtype=arrays[0].dtype)
-        case tensor.Zeros():
-            return np.zeros(arrays[0].shape[offset:], dtype=arrays[0].dtype)
     raise NotImplementedError(f"{op} has no value at compile time")
 
 

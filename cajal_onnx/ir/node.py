@@ -131,8 +131,7 @@ class Graph:
             [part.nonlinear for part in args + bodies] + [a.free for a in nonlinear_args(op, args)]
         )
         if binds:
-            if not nonlinear.isdisjoint(binds):
-                nonlinear = nonlinear.union(*[arg.free for arg in args])
+            nonlinear = _through_states(nonlinear, args, binds, bodies)
             free, nonlinear = free.difference(binds), nonlinear.difference(binds)
         node = Node(op, args, shape, frames, binds, bodies, free, nonlinear, self.origin, len(self._nodes))
         if isinstance(op, Input | Weight | Network | Variable):
@@ -160,6 +159,17 @@ def _union(sets: list[frozenset[Node]]) -> frozenset[Node]:
         if other is not result and not other <= result:
             result = other if result <= other else result | other
     return result
+
+
+def _through_states(
+    nonlinear: frozenset[Node], args: tuple[Node, ...], binds: tuple[Node, ...], bodies: tuple[Node, ...]
+) -> frozenset[Node]:
+    """Whatever flows into a state that a step is nonlinear in. A loop is always linear in its weights."""
+    pending = list(zip(binds, args, bodies, strict=False))
+    while tainted := [state for state in pending if state[0] in nonlinear]:
+        pending = [state for state in pending if state not in tainted]
+        nonlinear = nonlinear.union(*[base.free | following.free for _, base, following in tainted])
+    return nonlinear
 
 
 def nonlinear_args(op: Op, args: tuple[Node, ...]) -> tuple[Node, ...]:

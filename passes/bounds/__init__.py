@@ -113,8 +113,8 @@ def _growing_loops(nodes: list[Node], tensors: Tensors, source: Source) -> Itera
     for node in nodes:
         if isinstance(node.op, sized.Loop):
             tensors.budget.at = span = node.origin.span
-            worst = [tuple(map(tensors.ledger.worst_case, shape)) for shape in node.op.held]
+            worst = [tuple(map(tensors.ledger.resolve, shape)) for shape in node.op.held]
             state = max(worst, key=lambda shape: static(shape) is None) if node.op.repeat else sum(worst, ())
             if static(state) is None:
                 where = f"`{source.excerpt(span)}` on line {source.position(span.start)[0]}"
-                yield GrowingLoop(where, state, tensors.ledger.worst_case(node.op.times))
+                yield GrowingLoop(where, state, tensors.ledger.resolve(node.op.times))

@@ -1,5 +1,6 @@
 """Checks lengths against declared bounds, including those that only a finished loop reveals."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from cajal_onnx.diagnostics import Label
@@ -7,6 +8,14 @@ from cajal_onnx.errors import CajalError
 from cajal_onnx.lengths import Dim, Substitution, Symbol, unknowns
 from cajal_onnx.limits import Budget
 from cajal_onnx.source import Span
+
+
+class StateLengths(NamedTuple):
+    """One axis of the states that a loop's step is given."""
+
+    first: Dim
+    second: Dim
+    longest: Dim
 
 
 class _Claim(NamedTuple):
@@ -20,8 +29,9 @@ class Ledger:
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
         self._claims: list[_Claim] = []
-        self._fed: dict[Symbol, Dim] = {}
-        self._worst: dict[Symbol, Dim] = {}
+        self._steady: list[tuple[Dim, str, Span]] = []
+        self._states: dict[Symbol, StateLengths] = {}
+        self._resolved: dict[str, dict[Symbol, Dim]] = {which: {} for which in StateLengths._fields}
         self.inputs: dict[Symbol, str] = {}  # the parameter that each input axis belongs to
 
     def require(self, length: Dim, bound: int, span: Span, declared: Span | None = None) -> None:
@@ -31,24 +41,40 @@ class Ledger:
         else:
             self._claims.append(claim)
 
-    def close(self, symbol: Symbol, fed: Dim) -> None:
-        """Records the longest state that a loop's step is given."""
-        self._fed[symbol] = fed
+    def require_steady(self, length: Dim, operation: str, span: Span) -> None:
+        """For an operation that trailing zeros would change."""
+        self._steady.append((length, operation, span))
 
-    def worst_case(self, length: Dim) -> Dim:
-        """The largest that a length gets over all iterations of the loops around it."""
-        symbols = unknowns(length) & self._fed.keys()
-        for symbol in symbols - self._worst.keys():
-            self._worst[symbol] = self.worst_case(self._fed[symbol])
-        return Substitution(self._worst, self._budget)(length) if symbols else length
+    def close(self, symbol: Symbol, lengths: StateLengths) -> None:
+        self._states[symbol] = lengths
+
+    def abandon(self, symbols: Iterable[Symbol]) -> None:
+        """Withdraws the claims about the state of a loop that will not be used."""
+        for symbol in symbols:
+            self._states.pop(symbol, None)
+
+    def resolve(self, length: Dim, which: str = "longest") -> Dim:
+        """A length in terms of the inputs, with that state in each of the loops around it."""
+        symbols, known = unknowns(length) & self._states.keys(), self._resolved[which]
+        for symbol in symbols - known.keys():
+            known[symbol] = self.resolve(getattr(self._states[symbol], which), which)
+        return Substitution(known, self._budget)(length) if symbols else length
 
     def settle(self) -> None:
         for claim in self._claims:
             self._budget.at = claim.span
-            length = self.worst_case(claim.length)
-            # A state symbol that was never closed comes from an attempt that was given up.
-            if unknowns(length) <= self.inputs.keys():
+            if self._is_live(length := self.resolve(claim.length)):
                 self._judge(claim, length)
+        for length, operation, span in self._steady:
+            lengths = {self.resolve(length, which) for which in StateLengths._fields}
+            if len(lengths) > 1 and all(map(self._is_live, lengths)):
+                message = f"`{operation}` depends on its argument's length, which changes from step to step"
+                help = "fix the length by passing the argument through a declared `Nat[k]`"
+                raise CajalError("bound", message, [Label(span)], help)
+
+    def _is_live(self, resolved: Dim) -> bool:
+        """A state's symbol that is not closed comes from an attempt that was given up."""
+        return unknowns(resolved) <= self.inputs.keys()
 
     def _judge(self, claim: _Claim, length: Dim) -> None:
         if isinstance(length, int) and length <= claim.bound:

@@ -83,11 +83,11 @@ class Specialiser:
                 finally:
                     self.loop = outer
         assert isinstance(term, core.Builtin)
-        typed = zip(operands(*term.arguments), term.arguments, strict=True)
-        args = tuple(
-            tensors.widen(tensors.reify(value, argument.type), argument.type) for value, argument in typed
-        )
-        return tensors.reflect(tensors.operate(Builtin(term.name), args, args[-1].shape), term.type)
+        *others, last = (tensors.reify(value, term.type) for value in operands(*term.arguments))
+        last = tensors.widen(last, term.type)
+        for length in last.shape if term.name in ("softmax", "affine") else ():
+            tensors.ledger.require_steady(length, term.name, term.span)
+        return tensors.reflect(tensors.operate(Builtin(term.name), (*others, last), last.shape), term.type)
 
     def step(self, term: core.Loop, scope: Scope[Value], state: Value, element: Value | None) -> Value:
         inner = Scope(scope, {term.state: state})

@@ -1,7 +1,7 @@
 """Moves between compile-time values and tensors, and forms weighted sums at every type."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from functools import partial
 
 from cajal_onnx import types
 from cajal_onnx.diagnostics import Label
@@ -108,7 +108,7 @@ class Tensors(Graph):
         span = self.origin.span
         node = self.reify(value, type_)
         for leaf, length in zip(axis_leaves(type_), node.shape, strict=True):
-            if isinstance(leaf, Guess):
+            if isinstance(leaf, Guess) and (isinstance(length, int) or leaf.bound != leaf.declared):
                 if not isinstance(length, int) or length > (leaf.bound or 0):
                     leaf.overflows.append(length)
             elif isinstance(leaf, types.Nat) and leaf.bound is not None:
@@ -161,14 +161,16 @@ class Tensors(Graph):
             self.origin = origin
             return build(restoring)
 
-        def after(result: Type, use: Callable[[Value], Value]) -> Value:
+        def after(result: Type, use: Callable[[Value], Value], combine: Callable[[Finish], Node]) -> Value:
             self.origin = origin._replace(type=result)
-            return self.pointwise(result, lambda finish: stamped(lambda value: finish(use(value))))
+            return self.pointwise(result, lambda finish: combine(lambda value: finish(use(value))))
 
         if isinstance(type_, types.Function):
-            return saturated(type_, lambda given: after(uncurry(type_)[1], lambda value: call(value, given)))
+            final = uncurry(type_)[1]
+            return saturated(type_, lambda given: after(final, lambda value: call(value, given), stamped))
         if not has_fixed_form(type_):
-            return Deferred(lambda use, result: after(result, lambda value: self.split(value, use, result)))
+            checked = partial(self._alike_where_nonlinear, stamped)
+            return Deferred(lambda use, t: after(t, lambda value: self.split(value, use, t), checked))
         return self.reflect(stamped(lambda value: self.reify(value, type_)), type_)
 
     def mix(self, weights: Node, branches: Sequence[Value], type_: Type) -> Value:
@@ -183,7 +185,7 @@ class Tensors(Graph):
         if isinstance(pair, Parts):
             return use(pair.left, pair.right)
         if isinstance(pair, Deferred):
-            return pair.split(lambda left, right: self._linearly(lambda: use(left, right), type_), type_)
+            return pair.split(use, type_)
         assert isinstance(pair, Dense)
         rank = len(axes(pair.type.left))
 
@@ -196,17 +198,20 @@ class Tensors(Graph):
 
         return self.pointwise(type_, build)
 
-    def _linearly(self, compute: Callable[[], Value], type_: Type) -> Value:
-        """A deferred pair's parts are no variables, so any nonlinear operation in its use is refused."""
-        before = len(self._nonlinear_calls)
-        value = compute()
-        for culprit in self._nonlinear_calls[before:]:
-            raise _not_linear(culprit, _ON_DENSE_PAIR)
-        if isinstance(value, Function) and isinstance(type_, types.Function):
-            return replace(
-                value, apply=lambda given: self._linearly(lambda: value.apply(given), type_.result)
-            )
-        return value
+    def _alike_where_nonlinear(self, build: Callable[[Finish], Node], finish: Finish) -> Node:
+        """A deferred pair's parts are no variables: an operation sees them if it differs between terms."""
+        before, terms = len(self._nonlinear_calls), []
+
+        def noting(value: Value) -> Node:
+            terms.append(finish(value))
+            return terms[-1]
+
+        result = build(noting)
+        if calls := self._nonlinear_calls[before:]:
+            reached = [set(reachable([term])) for term in terms]
+            for culprit in (node for node in calls if len({node in nodes for nodes in reached}) > 1):
+                raise _not_linear(culprit, _ON_DENSE_PAIR)
+        return result
 
 
 def finite_axes(type_: Type) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from cajal_onnx.passes.extract.translate import Extractor
 
 
 def extract(unit: Unit, algebra: Algebra, level: int) -> Unit:
-    extractor = Extractor(algebra, batched=bool(unit.inputs))
+    extractor = Extractor(algebra, batched=bool(unit.inputs), keep_counts=level < 2)
     inputs = tuple(map(extractor, unit.inputs))
     result = extractor(unit.result)
     if level >= 1:

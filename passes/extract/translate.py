@@ -1,6 +1,7 @@
 """Turns each operation of the sized form into linear algebra."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 
 import numpy as np
@@ -11,19 +12,20 @@ from cajal_onnx.ir.evaluate import spread
 from cajal_onnx.ir.node import Builtin, Call, Frame, Input, Network, Node, Part, Weight, hole_of
 from cajal_onnx.ir.rewrite import Translator, names
 from cajal_onnx.ir.tensor import BATCH, array_of, frames_of
-from cajal_onnx.lengths import Dim, Shape, Substitution, Symbol, elements, longest, static, symbol_of
+from cajal_onnx.lengths import Shape, Substitution, elements, longest, static, symbol_of
 from cajal_onnx.types import axes
 
-_SMALL_PAIR = 1024  # elements
+_SMALL_SIDE = 64  # elements
+_SMALL_PAIR = 1024
 _SMALL_TABLE = 2**15  # elements; the body of a `let (a, b)` becomes a table if it is no larger
 
 
 class Extractor(Translator):
-    def __init__(self, algebra: Algebra, batched: bool) -> None:
+    def __init__(self, algebra: Algebra, batched: bool, keep_counts: bool) -> None:
         super().__init__(algebra)
         self.batch = (BATCH,) if batched else ()
-        self.fixed: dict[Symbol, Dim] = {}  # the lengths of the states of the loops around
-        self.resolve = Substitution(self.fixed, algebra.budget)
+        self.keep_counts = keep_counts
+        self.resolve = Substitution({}, algebra.budget)
         self.bases: dict[Node, list[Frame]] = {}
 
     def translate(self, node: Node) -> Node:
@@ -102,17 +104,16 @@ class Extractor(Translator):
     def unpair(self, node: Node, pair: Node) -> Node:
         algebra, rank = self.algebra, len(node.binds[0].shape)
         left, right = pair.shape[:rank], pair.shape[rank:]
+        sizes, counts = (cost.count(left), cost.count(right)), [_is_count(part, node) for part in node.binds]
         table_shape = static(self.shape(node.shape) + pair.shape)
-        if (
-            table_shape is not None
-            and elements(table_shape) <= _SMALL_TABLE
-            and elements(pair.shape) <= _SMALL_PAIR
-        ):
+        # Otherwise a pair is the sum of one side's basis vectors, each with a slice of the other side.
+        expand_left = sizes[0] <= sizes[1]
+        if self.keep_counts and pair.free and sum(counts) == 1 and sizes[counts.index(False)] <= _SMALL_SIDE:
+            expand_left = counts[1]  # a count that became a basis would lose its loop
+        elif table_shape and elements(table_shape) <= _SMALL_TABLE and elements(pair.shape) <= _SMALL_PAIR:
             (first, first_frames), (second, second_frames) = self.basis(left), self.basis(right)
             table = algebra.tabulated(self.bodies(node, [first, second])[0], first_frames + second_frames)
             return algebra.contract(table, pair)
-        # A pair is the sum of basis vectors of its smaller side, each with a slice of the other side.
-        expand_left = cost.count(left) <= cost.count(right)
         offset = 0 if expand_left else rank
         basis, frames = self.basis(left if expand_left else right, pair, offset)
         parts = [basis, self.entered(pair, offset, frames)]
@@ -121,36 +122,14 @@ class Extractor(Translator):
         return algebra.einsum(labels[: -len(frames)], (terms, labels))
 
     def loop(self, node: Node, op: sized.Loop, args: list[Node]) -> Node:
-        """A state whose longest length is known is held at that length throughout."""
+        """A state is held at its longest length where that is known, and cut to what the step can be fed."""
         algebra, count = self.algebra, len(op.held)
-        held = [self.shape(shape) for shape in op.held]
-        fed = [
-            tuple(
-                length if isinstance(limit, int) else limit
-                for length, limit in zip(self.shape(f), h, strict=True)
-            )
-            for f, h in zip(op.fed, held, strict=True)
-        ]
-        growing = tuple(
-            frozenset(
-                axis
-                for axis, dim in enumerate(shape)
-                if not isinstance(dim, int) and body.shape[axis] != state.shape[axis]
-            )
-            for shape, state, body in zip(held, node.binds, node.bodies, strict=False)
-        )
+        held, fed = list(map(self.shape, op.held)), list(map(self.shape, op.fed))
+        growing = tuple(map(_growing_axes, held, node.binds, node.bodies))
 
         def step(variables: Sequence[Node]) -> list[Node]:
-            outer = self.fixed, self.resolve
-            self.fixed = self.fixed | {
-                symbol_of(dim): length
-                for state, shape in zip(node.binds, fed, strict=False)
-                for dim, length in zip(state.shape, shape, strict=True)
-                if isinstance(length, int) and not isinstance(dim, int)
-            }
-            self.resolve = Substitution(self.fixed, algebra.budget)
-            nexts = self.bodies(node, [*map(algebra.resize, variables, fed), *variables[count:]])
-            self.fixed, self.resolve = outer
+            with self.fixing(node.binds, fed):
+                nexts = self.bodies(node, [*map(algebra.resize, variables, fed), *variables[count:]])
             nexts = list(map(algebra.resize, nexts, held))
             for index, state in enumerate(variables[:count]):
                 for axis in set(range(len(state.shape))) - growing[index]:
@@ -158,8 +137,31 @@ class Extractor(Translator):
             return nexts
 
         repeat = op.times if op.repeat and isinstance(op.times, int) else None
-        read = {
-            frame for body in node.bodies for leaf in body.free - {*node.binds} for frame in self(leaf).frames
-        }
+        outside = {leaf for body in node.bodies for leaf in body.free} - {*node.binds}
+        read = set(frames_of(*[self(leaf) for leaf in sorted(outside, key=lambda leaf: leaf.serial)]))
         operands = [*map(algebra.resize, args, held), *args[count:]]
         return algebra.recur(tensor.Recur(count, repeat, growing), operands, names(node), read, step)
+
+    @contextmanager
+    def fixing(self, states: Sequence[Node], shapes: Sequence[Shape]) -> Iterator[None]:
+        """Inside a step, the lengths of its states that are known stand for their symbols."""
+        outer = self.resolve
+        known = {
+            symbol_of(dim): length
+            for state, shape in zip(states, shapes, strict=False)
+            for dim, length in zip(state.shape, shape, strict=True)
+            if isinstance(length, int) and not isinstance(dim, int)
+        }
+        self.resolve = Substitution({**outer.values, **known}, self.algebra.budget)
+        yield
+        self.resolve = outer
+
+
+def _growing_axes(held: Shape, state: Node, following: Node) -> frozenset[int]:
+    changed = (axis for axis, dim in enumerate(state.shape) if following.shape[axis] != dim)
+    return frozenset(axis for axis in changed if not isinstance(held[axis], int))
+
+
+def _is_count(part: Node, unpair: Node) -> bool:
+    loops = [(node, node.op) for node in tensor.interior(unpair) if isinstance(node.op, sized.Loop)]
+    return any(not op.repeat and part in loop.args[len(op.held)].free for loop, op in loops)

@@ -43,7 +43,7 @@ def _frames_first(operand: Laid) -> Laid:
 
 
 def _transform(operand: Laid, rows: Array, columns: Array) -> Laid:
-    """`rows @ operand @ columns.T`. The product on the right is one large one, so it gets the small side."""
+    """`rows @ operand @ columns.T`. The product on the right spans the batch, so it does the larger share."""
     emit = operand.emit
 
     def along_rows(x: Laid) -> Laid:
@@ -52,11 +52,9 @@ def _transform(operand: Laid, rows: Array, columns: Array) -> Laid:
     def along_columns(x: Laid) -> Laid:
         return x.like(emit("MatMul", x.value, emit.constant(columns.T, "basis")), {1: len(columns)})
 
-    return (
-        along_rows(along_columns(operand))
-        if len(rows) > rows.shape[1]
-        else along_columns(along_rows(operand))
-    )
+    if len(rows) > rows.shape[1]:
+        return along_columns(along_rows(operand))
+    return along_rows(along_columns(operand))
 
 
 @cache

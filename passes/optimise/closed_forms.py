@@ -154,15 +154,17 @@ class _Closer(Rewriter):
         count = elements(weights.shape)
         if not _is_short(loop, count) or tensor.BATCH not in loop.binds[0].frames:
             return None
-        if (shift := shift_of(loop)) and len(loop.shape) == 1:  # the total need not have its full length yet
-            base = without_padding(base, algebra)
-            terms = [algebra.outer(algebra.take(weights, time), base) for time in reversed(range(count))]
-            total = reduce(
-                lambda total, term: algebra.add(algebra.pad(total, 0, shift.before, 0), term), terms
+        shift = shift_of(loop) if len(loop.shape) == 1 else None
+        base = without_padding(base, algebra) if shift else base  # a shifted total grows as it goes
+
+        def horner(total: Node, term: Node) -> Node:
+            stepped = (
+                algebra.pad(total, 0, shift.before, 0) if shift else take_step(algebra, loop, [total])[0]
             )
-            return algebra.resize(total, loop.shape)
+            return algebra.add(stepped, term)
+
         terms = [algebra.outer(algebra.take(weights, time), base) for time in reversed(range(count))]
-        return reduce(lambda total, term: algebra.add(take_step(algebra, loop, [total])[0], term), terms)
+        return algebra.resize(reduce(horner, terms), loop.shape)
 
 
 def _is_short(loop: Node, times: int) -> bool:

@@ -16,6 +16,7 @@ def add (m : Nat) (n : Nat) : Nat = iter m { y -> succ y } n
 GLOBALS = (("not", Function(BOOL, BOOL)), ("add", Function(NAT, Function(NAT, NAT))))
 
 GROUND = (BOOL, NAT, LIGHT)
+SUBJECTS = (BOOL, BOOL, LIGHT, Pair(BOOL, NAT))
 INNER = (
     *GROUND * 3,
     Pair(BOOL, NAT),
@@ -89,7 +90,8 @@ class Generated:
 
 
 class Writer:
-    def __init__(self, random, shared=()):
+    def __init__(self, random, shared=(), holes=False):
+        self.holes = holes
         self.random, self.count, self.shared = random, 0, [*GLOBALS, *shared]
 
     def fresh(self, type_):
@@ -102,6 +104,8 @@ class Writer:
 
     def term(self, type_, context, depth):
         """An expression of `type_` that uses each variable of `context` once."""
+        if self.holes and type_ == BOOL and self.random.random() < 0.2:
+            return f"(bend {self.term(BOOL, context, depth)})"
         if len(context) == 1 and context[0][1] == type_ and (depth <= 0 or self.random.random() < 0.2):
             return context[0][0]
         if depth <= 0:
@@ -130,7 +134,8 @@ class Writer:
             case _ if subject_type == type_ and not context and self.random.random() < 0.8:
                 return subject
             case Bool():
-                return f"if {subject} then {self.term(type_, context, depth)} else {self.term(type_, context, depth)}"
+                then, otherwise = (self.term(type_, context, depth) for _ in range(2))
+                return f"if {subject} then {then} else {otherwise}"
             case Enum(_, variants):
                 arms = [f"{v} -> {self.term(type_, context, depth)}" for v in self.random.sample(variants, 3)]
                 return f"match {subject} {{ {' | '.join(arms)} }}"
@@ -146,7 +151,8 @@ class Writer:
                 )
             case Pair(left, right):
                 parts = [self.fresh(left), self.fresh(right)]
-                return f"let ({parts[0][0]}, {parts[1][0]}) = {subject} in {self.term(type_, context + parts, depth)}"
+                body = self.term(type_, context + parts, depth)
+                return f"let ({parts[0][0]}, {parts[1][0]}) = {subject} in {body}"
         first, rest = self.split(context) if depth else ([], context)
         applied = f"({subject} {self.term(subject_type.argument, first, depth)})"
         return self.eliminate(applied, subject_type.result, type_, rest, depth)
@@ -159,7 +165,7 @@ class Writer:
         chosen = self.random.choice(others if others and not depth else context)
         return self.eliminate(*chosen, type_, [v for v in context if v is not chosen], depth)
 
-    def branch(self, type_, context, depth, subjects=(BOOL, BOOL, LIGHT, Pair(BOOL, NAT))):
+    def branch(self, type_, context, depth, subjects=SUBJECTS):
         (first, rest), subject = self.split(context), self.random.choice(subjects)
         return self.eliminate(self.term(subject, first, depth), subject, type_, rest, depth)
 
@@ -183,13 +189,15 @@ class Writer:
         return self.eliminate(*self.random.choice(self.shared), type_, context, depth)
 
 
-def write_program(random, inputs=ALL_INPUTS, results=RESULTS, fewest=0, most=3, depth=3, sharing=False):
+def write_program(
+    random, inputs=ALL_INPUTS, results=RESULTS, fewest=0, most=3, depth=3, sharing=False, holes=False
+):
     parameters = {name: random.choice(inputs) for name in "abc"[: random.randint(fewest, most)]}
     shared = frozenset(name for name in parameters if sharing and random.random() < 0.3)
     context = [(name, erased(type_)) for name, type_ in parameters.items()]
-    writer, result = Writer(random, [v for v in context if v[0] in shared]), random.choice(results)
+    writer, result = Writer(random, [v for v in context if v[0] in shared], holes), random.choice(results)
     body = writer.term(erased(result), [v for v in context if v[0] not in shared], random.randint(1, depth))
-    return Generated(parameters, result, body, shared)
+    return Generated(parameters, result, body, shared, "extern bend : Bool -> Bool\n" * holes)
 
 
 def programs(**options):

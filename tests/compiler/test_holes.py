@@ -6,12 +6,12 @@ import pytest
 from equations import expected_output
 from onnx import numpy_helper
 from programs import Generated
-from support import LEVELS, NOT, all_nodes, assert_same, build, operators, refusal, run_stock
+from support import LEVELS, NOT, assert_same, build, operators, refusal, run_stock, with_cosines
 
 from cajal_onnx import driver
 from cajal_onnx.signature import HOLE_OP
 from cajal_onnx.source import Source
-from cajal_onnx.types import Bool, Pair
+from cajal_onnx.types import Bool, Function, Nat, Pair
 
 levels = pytest.mark.parametrize("opt", LEVELS)
 IMAGE = "type Image = Real[28, 28]\n"
@@ -28,20 +28,12 @@ def softmax(v):
 
 
 MEANINGS = {
-    "bend": np.cos,  # not even zero at zero
+    "bend": np.cos,
     "softmax": softmax,
     "normalize": lambda v: v / max(1, np.abs(v).sum()),
     "affine": lambda v: v - v.mean() + 1 / v.size,
     "conv2d": lambda kernel: lambda image: correlate(kernel, image),
 }
-
-
-def with_cosines(model):
-    for node in all_nodes(model.graph):
-        if node.op_type == HOLE_OP:
-            node.op_type, node.domain = "Cos", ""
-            del node.attribute[:]
-    return model
 
 
 def agrees(text, opt, result=None):
@@ -67,10 +59,13 @@ def agrees(text, opt, result=None):
         "def main (!c : Bool) (x : Bool) (n : Nat[5]) = iter x { y -> if bend c then y else not y } n",
         "def main (x : Bool) (n : Nat[4]) = (iter not { f -> \\b : Bool. f (bend b) } n) x",
         "def main (x : Bool) (n : Nat[4]) = (iter not { f -> \\b : Bool. bend (f b) } n) x",
-        "def main (x : Bool) (m : Nat[3]) (n : Nat[3]) = iter (iter x { y -> iter y { z -> bend z } 2 } m) { y -> not y } n",
+        "def main (x : Bool) (m : Nat[3]) (n : Nat[3]) ="
+        " iter (iter x { y -> iter y { z -> bend z } 2 } m) { y -> not y } n",
         "def main (xs : List[Bool]) = fold tt { x, s -> if bend x then s else not s } xs",
         "def main (xs : List[Bool, 3]) = fold tt { x, s -> if bend x then bend s else s } xs",
         "def main (x : Real[3, 4]) = softmax x",
+        "def main (x : Nat) (n : Nat) = iter x { y -> softmax y } n",
+        "def main (x : Nat[4]) (n : Nat[3]) = iter x { y -> softmax y } n",
         "def main (x : Nat) (n : Nat[3]) = iter (affine x) { y -> normalize y } n",
         "def twice (f : Bool -o Bool) (x : Bool) = not (f x) def main (x : Bool) = twice softmax x",
     ],
@@ -97,7 +92,8 @@ def test_a_pair_stays_factored_through_a_loop(opt):
     [
         "def main (p : Bool * Bool) = let (a, b) = p in (bend a, b)",
         "def main (c : Bool) = let (a, b) = if c then (tt, tt) else (ff, ff) in (a, softmax b)",
-        "def main (c : Bool) = let (f, b) = if c then (\\k : Nat. k, tt) else (\\k : Nat. k, ff) in (f 1, bend b)",
+        "def main (c : Bool) ="
+        " let (f, b) = if c then (\\k : Nat. k, tt) else (\\k : Nat. k, ff) in (f 1, bend b)",
         "def main = bend",
         "def main (f : (Bool -o Bool) -o Bool) = f bend",
     ],
@@ -115,7 +111,8 @@ def test_a_linear_hole_may_act_on_part_of_a_dense_pair():
 
 
 def test_a_hole_on_each_element_is_called_once_for_all_of_time():
-    text = "extern read : Real[4] -> Bool def main (xs : List[Real[4]]) = fold tt { x, s -> if read x then s else s } xs"
+    text = "extern read : Real[4] -> Bool\n"
+    text += "def main (xs : List[Real[4]]) = fold tt { x, s -> if read x then s else s } xs"
     assert [sum(node.op_type == HOLE_OP for node in build(text, opt).graph.node) for opt in LEVELS] == [
         0,
         1,
@@ -144,7 +141,8 @@ def test_conv2d_has_one_kernel_for_each_sample(kernel, image, opt):
     "main",
     [
         "def main (!k : Real[13, 13]) (x : Image) (n : Nat[10]) = iter x { y -> conv2d (normalize k) y } n",
-        "def main (c : Bool) (x : Image) (n : Nat[10]) = if c then iter x { y -> y } n else iter x { y -> y } n",
+        "def main (c : Bool) (x : Image) (n : Nat[10]) ="
+        " if c then iter x { y -> y } n else iter x { y -> y } n",
         "def main (!k : Real[5, 5]) (x : Image) (n : Nat[4]) ="
         " (iter (\\y : Image. y) { f -> \\y : Image. conv2d k (f y) } n) x",
         "def main (p : Bool * Image) = let (c, x) = p in if c then x else x",
@@ -174,8 +172,43 @@ def test_a_param_is_a_seeded_initializer_of_its_name(opt):
     assert model.SerializeToString() == build(text, opt).SerializeToString()
 
 
-def test_softmax_spans_the_declared_length():
-    assert_same(run_stock(build("def one : Nat[4] = 1 def main = softmax one"), {}), [softmax(np.eye(4)[1])])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "def one : Nat[4] = 1 def main = softmax one",
+        "def soft (x : Nat[4]) = softmax x def main = soft 1",
+        "def main = softmax (if tt then 1 else 3)",
+    ],
+)
+def test_softmax_spans_the_declared_length(text):
+    assert_same(run_stock(build(text), {}), [softmax(np.eye(4)[1])])
+
+
+@pytest.mark.parametrize("count", ["Nat", "Nat[4]"])
+def test_softmax_of_a_state_whose_length_changes_is_refused(count):
+    assert refusal(f"def main (n : {count}) = iter 0 {{ y -> succ (softmax y) }} n").code == "bound"
+
+
+@levels
+def test_what_a_nonlinear_operation_never_sees_stays_linear(opt):
+    pair = Pair(Bool(), Bool())
+    agrees("def main = \\n : Nat[3]. iter tt { y -> bend y } n", opt, Function(Nat(3), Bool()))
+    agrees("def main (p : Nat[3] * Bool) = let (n, b) = p in (iter tt { y -> bend y } n, b)", opt, pair)
+    loop = "iter (x, tt) { s -> let (u, w) = s in (not u, bend w) } 2"
+    agrees(f"def main = \\x : Bool. {loop}", opt, Function(Bool(), pair))
+    choice = "if b then (\\k : Nat. k, tt) else (\\k : Nat. succ k, ff)"
+    agrees(
+        f"def main (b : Bool) (!v : Bool) = let (f, a) = {choice} in (f (if bend v then 0 else 1), a)",
+        opt,
+        pair,
+    )
+
+
+def test_a_large_function_state_that_passes_its_argument_on_is_a_scan():
+    loop = "iter (\\y : Image. y) { f -> \\y : Image. conv2d k (f y) } n"
+    model = build(IMAGE + f"def main (!k : Real[5, 5]) (x : Image) (n : Nat) = ({loop}) x")
+    assert operators(model)["Scan"] == 1
+    assert model.ByteSize() < 100_000
 
 
 def test_a_declaration_may_shadow_a_built_in():

@@ -33,11 +33,17 @@ LOOPS = {
     "stride": "def main (n : Nat[{k}]) = double n",
     "shared step": "def main (!f : Bool -o Bool) (x : Bool) (n : Nat[{k}]) = iter x {{ y -> f y }} n",
     "function state": "def main (n : Nat[{k}]) = iter not {{ f -> \\b : Bool. not (f b) }} n",
-    "sized by demand": "def main (m : Nat[4]) (n : Nat[{k}]) ="
+    "arguments passed on": "def main (m : Nat[4]) (n : Nat[{k}]) ="
     " (iter (\\i : Nat. i) {{ f -> \\i : Nat. succ (f i) }} n) m",
+    "sized by demand": "def main (m : Nat[4]) (n : Nat[{k}]) ="
+    " (iter (\\i : Nat. i) {{ f -> \\i : Nat. succ (f (iter 5 {{ y -> y }} i)) }} n) m",
+    "applied to an outer state": "def main (!g : Nat[3] -o Nat[3]) (!n : Nat[{k}]) (m : Nat[3]) ="
+    " iter 2 {{ y -> (iter (\\i : Nat[3]. i) {{ f -> \\i : Nat[3]. f (g i) }} n) y }} m",
+    "count in a dense pair": "def main (p : Nat[{k}] * Bool) = let (n, b) = p in iter b {{ y -> not y }} n",
     "sized by declaration": "def main (n : Nat[{k}]) : Nat[3] -o Nat ="
     " iter (\\i : Nat[3]. i) {{ f -> \\i : Nat[3]. add (f 2) i }} n",
-    "factored pair": "def main (x : Bool) (n : Nat[{k}]) = iter (x, tt) {{ p -> let (a, b) = p in (b, not a) }} n",
+    "factored pair": "def main (x : Bool) (n : Nat[{k}]) ="
+    " iter (x, tt) {{ p -> let (a, b) = p in (b, not a) }} n",
 }
 
 
@@ -52,7 +58,11 @@ def test_level_one_keeps_a_scan_whose_size_ignores_the_bound(name):
     short, long = (build(PRELUDE + LOOPS[name].format(k=k)) for k in (10, 1000))
     assert operators(short)["Scan"] >= 1
     assert operators(long)["Scan"] >= 1
-    if name not in ("sized by demand", "sized by declaration"):  # their states outgrow a layout and a table
+    if name not in (
+        "sized by demand",
+        "sized by declaration",
+        "count in a dense pair",
+    ):  # their states outgrow a layout and a table
         assert operators(long).total() <= operators(short).total() + 2
 
 
@@ -72,7 +82,8 @@ def test_iterated_not_has_the_same_nodes_for_ten_and_a_thousand():
         ("def main (a : Nat) (b : Nat[3]) = add a b", "Loop"),
         ("def main (n : Nat) = iter 1 { y -> double y } n", "Loop"),
         (
-            "def main (n : Nat) = iter (\\b : Bool. if b then 0 else 1) { f -> \\b : Bool. succ (f (not b)) } n",
+            "def main (n : Nat) = iter (\\b : Bool. if b then 0 else 1)"
+            " { f -> \\b : Bool. succ (f (not b)) } n",
             "Loop",
         ),
     ],
@@ -80,6 +91,22 @@ def test_iterated_not_has_the_same_nodes_for_ten_and_a_thousand():
 def test_unbounded_inputs_scan_a_fixed_state_and_loop_a_growing_one(main, kind, opt):
     model = agrees_with_the_equations(main, opt)
     assert opt != 1 or operators(model)[kind] == loops(model) > 0
+
+
+@pytest.mark.parametrize("opt", LEVELS)
+@pytest.mark.parametrize(
+    "main",
+    [
+        "def main (m : Nat) = iter m { y -> iter 0 { z -> z } y } 2",
+        "def main (m : Nat) = iter (m, 1) { p -> let (a, b) = p in (b, iter 0 { z -> z } a) } 4",
+        "def main (!m : Nat) (!f : Nat[1] -o Nat[2]) (n : Nat[2]) = iter 0 { y -> add (f y) m } n",
+        "def main (!f : Nat[3] -o Nat[3]) (n : Nat) = iter (0, 0) { p -> let (s, k) = p in (f s, succ k) } n",
+        "def g (x : Nat[2]) : Nat = x"
+        " def main (n : Nat[2]) = iter (\\x : Nat. x) { f -> \\x : Nat. g (f (succ x)) } n 0",
+    ],
+)
+def test_a_length_that_is_bounded_stays_so_beside_one_that_is_not(main, opt):
+    agrees_with_the_equations(main, opt)
 
 
 REWRITES = {

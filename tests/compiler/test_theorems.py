@@ -8,14 +8,14 @@ from equations import TooCostly, expected_output, one_hot
 from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from programs import BOOL, BOUNDED_INPUTS, GROUND, LIGHT, NAT, Writer, erased, programs
-from support import LEVELS, as_feeds, assert_same, build, run_stock
+from support import LEVELS, as_feeds, assert_same, build, run_stock, with_cosines
 
 from cajal_onnx import driver, interpreter
 from cajal_onnx.errors import CajalError
 from cajal_onnx.ir.evaluate import evaluate
 from cajal_onnx.limits import Limits
 from cajal_onnx.source import Source
-from cajal_onnx.types import Function, Nat, Pair, axes
+from cajal_onnx.types import Function, List, Nat, Pair, axes
 
 pytestmark = pytest.mark.parametrize("opt", LEVELS)
 seeds = st.integers(0, 2**32).map(np.random.default_rng)
@@ -25,12 +25,14 @@ some = settings(max_examples=max(40, settings.default.max_examples // 3))
 
 
 def compiled(program, opt):
-    """Generated loops can be towers of exponentials, or have no finite form over an unbounded input."""
+    """Generated loops can be towers of exponentials, or have no finite form; a hole can meet a dense pair."""
     try:
         return build(program.text, opt, limits=modest)
     except CajalError as error:
         unbounded = any(None in axes(type_) for type_ in program.parameters.values())
         if error.code == "limit" or (unbounded and "no finite form" in error.message):
+            reject()
+        if program.declarations and "this is not linear" in str(error):
             reject()
         raise
 
@@ -60,6 +62,16 @@ def test_an_open_program_means_what_the_equations_say(opt, program, rng):
     except TooCostly:
         reject()
     assert_same(run_stock(compiled(program, opt), feeds), expected)
+
+
+@given(programs(inputs=(BOOL, Nat(3), NAT, List(BOOL)), results=GROUND, sharing=True, holes=True), seeds)
+def test_no_rewrite_takes_a_hole_for_linear(opt, program, rng):
+    feeds = program.feeds(rng)
+    try:
+        expected = expected_output(program.text, program.parameters, program.result, feeds, {"bend": np.cos})
+    except TooCostly:
+        reject()
+    assert_same(run_stock(with_cosines(compiled(program, opt)), feeds), expected, tolerance=1e-3)
 
 
 @some
