@@ -38,6 +38,8 @@ def combine(weights, values):
     if callable(values[0]):
         return lambda x: combine(weights, [value(x) for value in values])
     if isinstance(values[0], PairSum):
+        if sum(map(len, values)) > 5000:
+            raise TooCostly
         terms = zip(weights, values, strict=True)
         return PairSum((weight * own, a, b) for weight, value in terms for own, a, b in value)
     return reduce(add_arrays, [weight * value for weight, value in zip(weights, values, strict=True)])
