@@ -134,7 +134,7 @@ class Algebra(Graph):
         return self.make(tensor.Reverse(), (node,), node.shape, node.frames)
 
     def select(self, node: Node, axis: int, indices: Array) -> Node:
-        shape = _replaced(node.shape, axis, len(indices))
+        shape = (*node.shape[:axis], *indices.shape, *node.shape[axis + 1 :])
         return self.make(tensor.Select(axis, Data.of(indices.astype(np.int64))), (node,), shape, node.frames)
 
     def enter(self, node: Node, axis: int, frame: Frame) -> Node:

@@ -79,6 +79,11 @@ def of_factored(frames: Sequence[Frame], sizes: Sequence[int], terms: int, resul
     )
 
 
+def of_windows(frames: Sequence[Frame], size: int) -> float:
+    """Of gathering this many entries of a vector into rows, weighing them, and summing each row."""
+    return 3 * of_elementwise(frames, size)
+
+
 def of_broadcasting(operands: int) -> float:
     """Of the transposes and reshapes around a product of batched operands with different axes."""
     return 2 * operands * _LAUNCH if operands > 1 else 0

@@ -80,7 +80,7 @@ class Reverse(Op):
 
 @dataclass(frozen=True)
 class Select(Op):
-    """Rearranges an axis. The index one past its end selects zero."""
+    """Replaces an axis by those of the indices. The index one past its end selects zero."""
 
     axis: int
     indices: Data

@@ -1,5 +1,7 @@
 """What can be known of a loop's step at compile time."""
 
+from itertools import accumulate, repeat
+
 import numpy as np
 
 from cajal_onnx.ir import tensor
@@ -44,6 +46,12 @@ def matrix_of(loop: Node, algebra: Algebra) -> Array | None:
     table = algebra.tabulated(take_step(algebra, loop, [basis])[0], frames)
     array = array_of(table)
     return None if array is None or table.frames else array.reshape(size, size).astype(np.float64)
+
+
+def powers_of(matrix: Array, count: int) -> Array:
+    """The first `count`, from the identity on, stacked."""
+    with np.errstate(all="ignore"):
+        return np.stack(list(accumulate(repeat(matrix, count - 1), np.matmul, initial=np.eye(len(matrix)))))
 
 
 def without_padding(base: Node, algebra: Algebra) -> Node:

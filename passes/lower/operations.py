@@ -87,12 +87,17 @@ class Lowerer:
                 shape = emit.integers([*[0] * len(node.frames), *node.shape])
                 return self.plain(node, emit("Reshape", value, shape))
             case tensor.Select(axis, indices):
-                operand = self(args[0], last)
+                windows = indices.array.ndim > 1  # worth a transpose, after which Gather copies whole rows
+                operand = self(args[0], last or windows)
+                operand = operand.arranged(with_batch(operand.order, True)) if windows else operand
                 value, position = operand.value, operand.order.index(axis)
                 if indices.array.max() == args[0].shape[axis]:
                     value = operand.padded({axis: (0, 1)})
                 value = emit("Gather", value, emit.integers(indices.array), axis=position)
-                return operand.like(value, dims_of(node))
+                more = indices.array.ndim - 1
+                order = list(operand.renamed({k: k + more for k in range(axis, len(args[0].shape))}).order)
+                order[position:position] = range(axis, axis + more)
+                return Laid.of(emit, value, order, dims_of(node))
             case tensor.Enter(axis, frame):
                 later: dict[Hashable, Hashable] = {index + 1: index for index in range(axis, len(node.shape))}
                 return self(args[0], last).renamed({axis: frame, **later})

@@ -13,7 +13,7 @@ def elementwise(op_type: str, first: Laid, second: Laid) -> Laid:
     larger, smaller = sorted([first, second], key=lambda x: (-x.sample_size, -len(x.order), x.is_constant))
     order = (*(label for label in smaller.order if label not in larger.dims), *larger.order)
     if first.dims.keys() != second.dims.keys():
-        order = with_batch(order, last=batch_last(larger.sample_size))
+        order = with_batch(order, last=batch_last(larger.sample_size) or _ends_in_batch(larger))
     value = first.emit(op_type, first.broadcastable(order), second.broadcastable(order))
     return Laid.of(first.emit, value, order, {**first.dims, **second.dims})
 
@@ -31,12 +31,17 @@ def einsum(first: Laid, second: Laid, kept: set[Hashable], last: bool) -> Laid:
     if not shared:
         return _matrix_product(first, second, summed, last)
     terms = cost.count(dim for label, dim in {**first.dims, **second.dims}.items() if label not in shared)
-    if terms < _WORTH_A_MATMUL_EACH:
+    if terms < _WORTH_A_MATMUL_EACH or (_ends_in_batch(first) and not _own(second, first)):
         return elementwise("Mul", first, second).summed(summed)
     outer = [[label] for label in with_batch(shared, last=False)]
     rows, columns = _own(first, second), _own(second, first)
     value = first.emit("MatMul", first.grouped(*outer, rows, summed), second.grouped(*outer, summed, columns))
     return ungrouped(first.emit, value, [*outer, rows, columns], [first, second])
+
+
+def _ends_in_batch(operand: Laid) -> bool:
+    """Moving the batch of such an operand costs more than one elementwise pass over it."""
+    return len(operand.order) > 1 and operand.order[-1] is BATCH
 
 
 def _weight(operand: Laid) -> int:

@@ -1,7 +1,6 @@
 """Replaces loops by closed forms, or unrolls them, where the cost model says that it pays."""
 
 from functools import reduce
-from itertools import accumulate, repeat
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from cajal_onnx.passes.extract.steps import (
     is_linear,
     is_representable,
     matrix_of,
+    powers_of,
     shift_of,
     without_padding,
 )
@@ -74,8 +74,18 @@ class _Closer(Rewriter):
             return algebra.resize(algebra.pad(scaled, 0, start, 0), loop.shape)
         if length * count * width > _LARGEST_TABLE:
             return None
-        reached = np.arange(count)[:, None] * shift.before + np.arange(width)
-        return self.through(np.arange(length)[:, None, None] == reached, loop, base)
+        read = np.arange(length)[:, None] - np.arange(count) * shift.before
+        if array is None and cost.of_windows(loop.frames, read.size) < cost.of_table(
+            loop.frames, [count, width], length
+        ):
+            return self.windowed(loop, base, np.where((read >= 0) & (read < width), read, width))
+        return self.through(read[:, :, None] == np.arange(width), loop, base)
+
+    def windowed(self, loop: Node, base: Node, read: Array) -> Node | None:
+        """A banded product: each entry of the result weighs its own window of the base."""
+        if cost.of_windows(loop.frames, read.size) > cost.of(loop):
+            return None
+        return self.algebra.contract(self.algebra.select(base, 0, read), loop.args[1])
 
     def states(self, loop: Node) -> Node | None:
         """A constant step from a constant base: a table of the states."""
@@ -104,9 +114,7 @@ class _Closer(Rewriter):
         matrix = matrix_of(loop, self.algebra) if count * elements(shape) ** 2 <= _LARGEST_TABLE else None
         if matrix is None:
             return None
-        with np.errstate(all="ignore"):
-            powers = accumulate(repeat(matrix, count - 1), np.matmul, initial=np.eye(len(matrix)))
-            table = np.stack(list(powers), 1).reshape(*shape, count, *shape)
+        table = powers_of(matrix, count).swapaxes(0, 1).reshape(*shape, count, *shape)
         return self.through(table, loop, loop.args[0]) if is_representable(table) else None
 
     def through(self, array: Array, loop: Node, base: Node) -> Node | None:

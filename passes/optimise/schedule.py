@@ -8,14 +8,25 @@ from cajal_onnx.ir import cost, tensor
 from cajal_onnx.ir.algebra import Algebra
 from cajal_onnx.ir.node import Call, Frame, Node, reachable
 from cajal_onnx.ir.rewrite import Rewriter, names
-from cajal_onnx.ir.tensor import frames_of, in_order
+from cajal_onnx.ir.tensor import Array, frames_of, in_order
 from cajal_onnx.lengths import Dim, elements, longest, static
-from cajal_onnx.passes.extract.steps import has_input_count, is_linear, matrix_of, without_padding
+from cajal_onnx.passes.extract.steps import (
+    has_input_count,
+    is_linear,
+    is_representable,
+    matrix_of,
+    powers_of,
+    without_padding,
+)
 
 # In elements.
 _LARGEST_TRAJECTORY = 2**24
 _SMALL_MATRIX = 16  # one for each sample
 _SMALL_TABLE = 12_000  # applied to each sample's outer product of weights and base
+_SMALL_STATE = 32  # whose step is no slower as a dense matrix
+_LARGEST_BLOCKED_STATE = 256  # beyond which a step costs more than a trip
+
+_BLOCK = 5  # steps in one trip; odd, so that a step that undoes itself still shows in the body
 
 
 def schedule_loops(result: Node, algebra: Algebra, tuned: bool) -> Node:
@@ -41,16 +52,12 @@ class _Scheduler(Rewriter):
             return self.forward(node, op, args, frames)
         base, weights = args
         shared = tensor.BATCH not in frames and not frames.issuperset(weights.frames) and not op.growing[0]
-        if shared and self.can_stack(weights, [*base.shape, *(frame.size for frame in frames)]):
-            (state,) = self.states(node, op, [base], frames)
-            (following,) = self.bodies(node, [state])
-            return self.algebra.weigh(weights, self.trajectory(base, state, following, weights))
+        if shared and self.can_stack([*weights.shape, *base.shape, *(frame.size for frame in frames)]):
+            return self.shared(node, op, base, weights, frames)
         return self.powers(node, base, weights) or self.horner(node, op, base, weights, frames)
 
-    def can_stack(self, weights: Node, state: Sequence[Dim]) -> bool:
-        return cost.count([*weights.shape, *state]) <= min(
-            _LARGEST_TRAJECTORY, self.algebra.budget.limits.tensor
-        )
+    def can_stack(self, shape: Sequence[Dim]) -> bool:
+        return cost.count(shape) <= min(_LARGEST_TRAJECTORY, self.algebra.budget.limits.tensor)
 
     def states(self, node: Node, op: tensor.Recur, bases: Sequence[Node], frames: set[Frame]) -> list[Node]:
         parts = zip(names(node), bases, op.growing, strict=False)
@@ -80,6 +87,39 @@ class _Scheduler(Rewriter):
         scan = tensor.Scan(1, None, (frozenset(),))
         return algebra.part(self.scan(scan, [start], [state], [("zero", algebra.zeros(weights))], body), 1)
 
+    def shared(self, node: Node, op: tensor.Recur, base: Node, weights: Node, frames: set[Frame]) -> Node:
+        """States that are the same for the whole batch are computed once, and weighed afterwards."""
+        algebra, small = self.algebra, not frames and cost.count(base.shape) <= _SMALL_STATE
+        if small and (matrix := self.constant_step(node)) is not None:
+            flat = algebra.reshape(base, (len(matrix),))
+            stack = self.matrix_trajectory(names(node)[0], matrix, flat, "o", weights)
+            return algebra.reshape(algebra.weigh(weights, stack), base.shape)
+        (state,) = self.states(node, op, [base], frames)
+        (following,) = self.bodies(node, [state])
+        return algebra.weigh(weights, self.trajectory(base, state, following, weights))
+
+    def constant_step(self, node: Node) -> Array | None:
+        """Its matrix, unless that would absorb an inner loop that this level keeps."""
+        return None if any(map(has_input_count, tensor.interior(node))) else matrix_of(node, self.algebra)
+
+    def matrix_trajectory(self, name: str, matrix: Array, start: Node, axes: str, weights: Node) -> Node:
+        """The step acts on axis `o`. A trip costs more than its arithmetic, so each takes several steps."""
+        algebra, count, before = self.algebra, weights.shape[0], axes.replace("o", "j")
+
+        def scanned(first: Node, step: Array, outer: str, ticks: Node) -> Node:
+            state = algebra.variable(name, first.shape)
+            following = algebra.einsum(outer + axes, (state, outer + before), (algebra.constant(step), "oj"))
+            return self.trajectory(first, state, following, ticks)
+
+        powers, trips = powers_of(matrix, _BLOCK + 1), elements([count]) // _BLOCK + 1
+        stacked = (trips * _BLOCK, *start.shape)
+        worthwhile = isinstance(count, int) and elements(start.shape) <= _LARGEST_BLOCKED_STATE
+        if not (worthwhile and self.can_stack(stacked) and is_representable(powers)):
+            return scanned(start, matrix, "", weights)
+        first = algebra.einsum("k" + axes, (algebra.constant(powers[:-1]), "koj"), (start, before))
+        blocks = scanned(first, powers[-1], "k", algebra.constant(np.zeros(trips)))
+        return algebra.resize(algebra.reshape(blocks, stacked), (count, *start.shape))
+
     def powers(self, node: Node, base: Node, weights: Node) -> Node | None:
         """A small constant step: the trajectory of a basis, which is then applied to each sample's base."""
         algebra, base = self.algebra, without_padding(base, self.algebra)
@@ -88,21 +128,17 @@ class _Scheduler(Rewriter):
         size, width, count = elements(node.shape), elements(base.shape), cost.count(weights.shape)
         by_matrix = size * width <= _SMALL_MATRIX
         by_outer = isinstance(weights.shape[0], int) and size * width * count <= _SMALL_TABLE
-        if not (by_matrix or by_outer) or any(map(has_input_count, tensor.interior(node))):
-            return None
-        matrix = matrix_of(node, algebra)
+        matrix = self.constant_step(node) if by_matrix or by_outer else None
         # Weights of zero must not meet powers that overflow, as Horner's rule would not.
-        if matrix is None or np.abs(matrix).sum(0).max() > 1 or not self.can_stack(weights, [size, width]):
+        if matrix is None or np.abs(matrix).sum(0).max() > 1 or not self.can_stack([count, size, width]):
             return None
-        start = algebra.constant(np.eye(width, size))
-        state = algebra.variable(names(node)[0], start.shape)
-        following = algebra.einsum("io", (state, "ij"), (algebra.constant(matrix), "oj"))
-        stack = self.trajectory(start, state, following, weights)
-        flat = algebra.reshape(base, (width,))
+        flat, name, basis = algebra.reshape(base, (width,)), names(node)[0], np.eye(size, width)
         if by_matrix:
-            result = algebra.weigh(flat, algebra.weigh(weights, stack))
+            stack = self.matrix_trajectory(name, matrix, algebra.constant(basis), "oi", weights)
+            result = algebra.contract(algebra.weigh(weights, stack), flat)
         else:
-            result = algebra.einsum("o", (algebra.outer(weights, flat), "ki"), (stack, "kio"))
+            stack = self.matrix_trajectory(name, matrix, algebra.constant(basis.T), "io", weights)
+            result = algebra.einsum("o", (algebra.outer(flat, weights), "ik"), (stack, "kio"))
         return algebra.reshape(result, node.shape)
 
     def horner(self, node: Node, op: tensor.Recur, base: Node, weights: Node, frames: set[Frame]) -> Node:

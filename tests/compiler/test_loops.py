@@ -66,6 +66,25 @@ def test_level_one_keeps_a_scan_whose_size_ignores_the_bound(name):
         assert operators(long).total() <= operators(short).total() + 2
 
 
+@pytest.mark.parametrize("bound", [1, 2, 4, 5, 6, 9, 10, 11, 26])
+@pytest.mark.parametrize("name", ["constant base", "input base", "shift", "function state"])
+def test_a_count_need_not_fill_its_last_block_of_steps(name, bound):
+    agrees_with_the_equations(LOOPS[name].format(k=bound), 1)
+
+
+@pytest.mark.parametrize("stride", ["succ y", "succ (succ y)"])
+def test_a_long_shift_is_a_banded_product(stride):
+    main = f"def main (a : Nat[60]) (b : Nat[10]) = iter a {{ y -> {stride} }} b"
+    found = operators(agrees_with_the_equations(main, 2))
+    assert (found["Gather"], found["Mul"], found["ReduceSum"], found["Scan"]) == (1, 1, 1, 0)
+
+
+@pytest.mark.parametrize("opt", LEVELS)
+def test_a_banded_product_inside_a_function_and_a_pair(opt):
+    main = "def main (!b : Nat[10]) (c : Bool) : Nat[40] -o Nat * Bool = \\a : Nat[40]. (add (add a b) b, c)"
+    agrees_with_the_equations(main, opt)
+
+
 def test_iterated_not_has_the_same_nodes_for_ten_and_a_thousand():
     for name in ("constant base", "input base"):
         short, long = (operators(build(PRELUDE + LOOPS[name].format(k=k))) for k in (10, 1000))
