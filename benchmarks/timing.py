@@ -13,7 +13,7 @@ _REST = 0.025  # for the last contender's thread pool to stop spinning
 
 def race(contenders: Mapping[str, Callable[[], object]]) -> dict[str, float]:
     """Microseconds a call: the median of each contender's best round, as other load only adds time."""
-    wait = torch.cuda.synchronize if torch.cuda.is_initialized() else lambda: None
+    on_gpu = torch.cuda.is_initialized()  # type: ignore[no-untyped-call]
     medians: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(_ROUNDS):
         for name, call in contenders.items():
@@ -23,7 +23,8 @@ def race(contenders: Mapping[str, Callable[[], object]]) -> dict[str, float]:
             while len(times) < 3 or time.perf_counter() < end:
                 start = time.perf_counter()
                 call()
-                wait()
+                if on_gpu:
+                    torch.cuda.synchronize()
                 times.append(time.perf_counter() - start)
             medians[name].append(statistics.median(times))
     return {name: min(values) * 1e6 for name, values in medians.items()}

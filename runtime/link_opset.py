@@ -80,7 +80,7 @@ def _definition(node: onnx.NodeProto, version: int, types: list[onnx.TypeProto])
                 serialized = [each.SerializeToString() for each in types]
                 content = schema.get_context_dependent_function(node.SerializeToString(), serialized)  # type: ignore[attr-defined]
             elif schema.has_function:  # type: ignore[attr-defined]
-                content = schema.function_body.SerializeToString()  # type: ignore[attr-defined]
+                content = schema.function_body.SerializeToString()
         except (RuntimeError, ValueError, IndexError):
             content = b""
     function = onnx.FunctionProto.FromString(content)

@@ -28,7 +28,7 @@ class Data:
     @staticmethod
     def of(array: Array) -> Data:
         array = np.asarray(array, order="C")
-        return Data(array, f"{array.dtype}{array.shape}".encode() + hashlib.sha256(array).digest())
+        return Data(array, f"{array.dtype}{array.shape}".encode() + hashlib.sha256(array.data).digest())
 
 
 @dataclass(frozen=True)
