@@ -3,12 +3,11 @@
 import json
 import statistics
 import time
-import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import cajal_onnx as cajal
-from benchmarks.memory import peak_growth
+from benchmarks import memory
 from benchmarks.timing import print_table
 from benchmarks.workloads import Workload
 
@@ -70,7 +69,7 @@ def _costs(workload: Workload) -> list[str]:
         workload.name,
         " / ".join(f"{_milliseconds(workload.source, opt, 5):.0f}" for opt in range(3)),
         " / ".join(f"{program.model.ByteSize() / 1e3:.0f}" for program in programs),
-        " / ".join(f"{peak_growth(program, shapes):.0f}" for program in programs),
+        " / ".join(f"{memory.of_running(program, shapes):.0f}" for program in programs),
     ]
 
 
@@ -78,8 +77,4 @@ def _scaling() -> Iterator[list[object]]:
     for name, write in _FAMILIES.items():
         for size in (_USUAL_SIZE, 10 * _USUAL_SIZE, 100 * _USUAL_SIZE):
             elapsed = _milliseconds(write(size), 1, 1 if size > 1000 else 3)
-            tracemalloc.start()
-            cajal.compile(write(size))
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            yield [name, size, elapsed, peak / 1e6]
+            yield [name, size, elapsed, memory.of_compiling(write(size))]

@@ -1,11 +1,12 @@
-"""How much memory one run of a model takes, measured in a process of its own. Linux only."""
+"""How much memory one run or one compile takes, measured in a process of its own. Linux only."""
 
 import json
 import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +14,33 @@ import numpy as np
 import cajal_onnx as cajal
 
 
-def peak_growth(program: cajal.Program, shapes: Mapping[str, tuple[int, ...]]) -> float:
-    """Megabytes beyond the loaded model and its inputs, or NaN where the system does not tell."""
+def of_running(program: cajal.Program, shapes: Mapping[str, tuple[int, ...]]) -> float:
+    """Megabytes beyond the loaded model and its inputs."""
+    return _measured(program.model.SerializeToString(), json.dumps(shapes))
+
+
+def of_compiling(source: str) -> float:
+    """Megabytes beyond the loaded compiler."""
+    return _measured(source.encode())
+
+
+def _measured(content: bytes, *arguments: str) -> float:
     if sys.platform != "linux":
         return float("nan")
     with tempfile.TemporaryDirectory() as folder:
-        program.save(path := Path(folder, "model.onnx"))
-        command = [sys.executable, "-m", __name__, str(path), json.dumps(shapes)]
+        (path := Path(folder, "subject")).write_bytes(content)
+        command = [sys.executable, "-m", __name__, str(path), *arguments]
         return float(subprocess.run(command, check=True, capture_output=True).stdout)
+
+
+def _prepared(path: str, shapes: str = "") -> Callable[[], object]:
+    if not shapes:
+        cajal.compile("def main = tt")  # builds the parser
+        return partial(cajal.compile_file, path)
+    inputs = {
+        name: np.full(shape, 1 / np.prod(shape[1:]), np.float32) for name, shape in json.loads(shapes).items()
+    }
+    return partial(cajal.load(path).session(device="cpu").run, inputs)
 
 
 def _megabytes(field: str) -> float:
@@ -28,10 +48,8 @@ def _megabytes(field: str) -> float:
 
 
 if __name__ == "__main__":
-    session = cajal.load(sys.argv[1]).session(device="cpu")
-    shapes = json.loads(sys.argv[2])
-    inputs = {name: np.full(shape, 1 / np.prod(shape[1:]), np.float32) for name, shape in shapes.items()}
+    work = _prepared(*sys.argv[1:])
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = _megabytes("VmRSS")
-    session.run(inputs)
+    work()
     print(_megabytes("VmHWM") - before)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 import cajal_onnx as cajal
-from benchmarks.memory import peak_growth
+from benchmarks import memory
 from benchmarks.timing import print_table, race
 from benchmarks.workloads import Workload, bundled
 from cajal_onnx.runtime.devices import open_session
@@ -52,4 +52,8 @@ def _long_folds() -> Iterator[list[object]]:
         program = cajal.compile(bundled("parity").replace("List[Bool]", f"List[Bool, {length}]"))
         bodies = [a.g for node in program.model.graph.node for a in node.attribute if a.HasField("g")]
         nodes = sum(len(graph.node) for graph in (program.model.graph, *bodies))
-        yield [length, nodes, peak_growth(program, {"xs": (256, length, 2), "xs_length": (256, length + 1)})]
+        yield [
+            length,
+            nodes,
+            memory.of_running(program, {"xs": (256, length, 2), "xs_length": (256, length + 1)}),
+        ]
