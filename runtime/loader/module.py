@@ -14,6 +14,7 @@ from cajal_onnx.limits import Limits
 from cajal_onnx.runtime import graphs, link, link_torch
 from cajal_onnx.runtime.loader.code import DTYPES, Writer, to_tensor
 from cajal_onnx.runtime.loader.inputs import Inputs
+from cajal_onnx.runtime.loader.precompute import precomputed
 from cajal_onnx.runtime.loader.translate import translate
 from cajal_onnx.runtime.model_file import checked_path, metadata, read_signature, write_model
 from cajal_onnx.runtime.weights import settle_weights
@@ -52,7 +53,10 @@ class LoadedModule(nn.Module):
         self._inputs = Inputs(model.graph, signature, native)
         self._growth = metadata(model).get(GROWTH_KEY)
         self._checked_shapes: set[tuple[torch.Size, ...]] = set()
-        translated = translate(model, set(weights), self._holes, native)
+        # Only a linked network's tensors have a dot in their names.
+        logic = {t.name for t in model.graph.initializer if signature and "." not in t.name} - set(weights)
+        fixed = precomputed(model, logic) if signature else model
+        translated = translate(fixed, set(weights), self._holes, native)
         self._function = translated.function
         self._initializers: dict[str, Path] = {}
         self._stored: list[Path] = []
@@ -72,7 +76,7 @@ class LoadedModule(nn.Module):
             name = value.initializer or ""
             if value.constant is None:
                 path = self._initializers[name]
-            elif name and value.element in graphs.FLOATS and (signature is None or "." in name):
+            elif name in tensors and name not in logic and value.element in graphs.FLOATS:
                 # A network's own buffers, such as batch norm's statistics, belong in `state_dict`.
                 path = self._initializers[name] = self._attach(name, nn.Buffer(to_tensor(value.constant)))
             else:

@@ -75,6 +75,28 @@ def test_gradients(name, opt):
     assert torch.autograd.gradcheck(program.to_torch().double(), inputs)
 
 
+def test_a_loop_over_constants_runs_at_load_and_stays_in_the_saved_file(tmp_path):
+    program = cajal.compile(ADD + "def main (a : Nat[10]) (b : Nat[10]) = add a b")
+    module = program.to_torch()
+    with torch.profiler.profile() as calls:
+        assert module(torch.eye(10)[[7]], torch.eye(10)[[5]]).argmax() == 12
+    assert "aten::mm" in (names := {event.name for event in calls.events()})
+    assert "aten::stack" not in names
+    assert not module.state_dict()
+    module.save(tmp_path / "add.onnx")
+    assert onnx.load(tmp_path / "add.onnx").graph == program.model.graph
+
+
+@pytest.mark.parametrize("declaration", ["param f : Bool -o Bool", "extern f : Bool -> Bool"])
+def test_a_loop_over_weights_follows_them(declaration):
+    program = cajal.compile(f"{declaration}\ndef main (n : Nat[3]) = iter tt {{ y -> f y }} n")
+    live = {"f": nn.Linear(2, 2, bias=False)} if "extern" in declaration else {}
+    for module in program.to_torch(**live), (program.link(**live) if live else program).to_torch():
+        (weight,) = module.parameters()
+        weight.data.copy_(3 * torch.eye(2))
+        assert module(torch.eye(3)[[2]]).tolist() == [[9, 0]]
+
+
 def small_net(*sizes):
     return nn.Sequential(nn.Linear(sizes[0], 8), nn.Tanh(), nn.Linear(8, sizes[1]))
 
