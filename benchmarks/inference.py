@@ -14,8 +14,8 @@ from torch import Tensor
 
 import cajal_onnx as cajal
 from benchmarks.closures import compile_to_closures
-from benchmarks.timing import figure, print_table, race
-from benchmarks.workloads import Workload
+from benchmarks.timing import Contenders, print_table, race, ratio
+from benchmarks.workloads import Workload, compile_whole
 from cajal_onnx.runtime.devices import open_session
 
 LEVELS = ("-O0", "-O1", "-O2")
@@ -24,25 +24,25 @@ Times = dict[tuple[str, int], dict[str, float]]
 
 
 def run(workloads: Sequence[Workload], rivals: Sequence[str], device: str) -> None:
-    times: Times = {}
-
-    def rows() -> Iterator[list[object]]:
-        for workload in workloads:
-            for batch in workload.batches:
-                contenders = _contenders(workload, batch, rivals, device)
-                _check_answers(workload.name, contenders)
-                measured = times[workload.name, batch] = race(contenders)
-                ratios = [f"{figure(measured['eager'] / measured[level])}x" for level in LEVELS[1:]]
-                yield [
-                    workload.name,
-                    batch,
-                    *(measured.get(name, "") for name in (*LEVELS, *rivals)),
-                    *ratios,
-                ]
-
     with torch.no_grad():
-        header = ["Workload", "Batch", *LEVELS, *rivals, "eager / -O1", "eager / -O2"]
-        print_table("Microseconds a call", header, rows())
+        cases = {
+            (workload.name, batch): _contenders(workload, batch, rivals, device)
+            for workload in workloads
+            for batch in workload.batches
+        }
+        for (name, _), contenders in cases.items():
+            _check_answers(name, contenders)
+        times = race(cases)
+    header = ["Workload", "Batch", *LEVELS, *rivals, "eager / -O1", "eager / -O2"]
+    rows = (
+        [
+            *case,
+            *(measured.get(name, "") for name in (*LEVELS, *rivals)),
+            *(ratio(measured["eager"] / measured[level]) for level in LEVELS[1:]),
+        ]
+        for case, measured in times.items()
+    )
+    print_table("Microseconds a call", header, rows)
     print_table("Speed-up, as a geometric mean", ["Over", "Level", *rivals], _summary(times, rivals))
 
 
@@ -57,12 +57,10 @@ def _summary(times: Times, rivals: Sequence[str]) -> Iterator[list[str]]:
         chosen = [measured for (name, _), measured in times.items() if includes(name)]
         for level in LEVELS[1:] if chosen else ():
             ratios = [[row[rival] / row[level] for row in chosen if rival in row] for rival in rivals]
-            yield [title, level, *(f"{figure(geometric_mean(ratio))}x" if ratio else "" for ratio in ratios)]
+            yield [title, level, *(ratio(geometric_mean(each)) if each else "" for each in ratios)]
 
 
-def _contenders(
-    workload: Workload, batch: int, rivals: Sequence[str], device: str
-) -> dict[str, Callable[[], object]]:
+def _contenders(workload: Workload, batch: int, rivals: Sequence[str], device: str) -> Contenders:
     inputs = workload.inputs(batch, device)
     tensors, arrays = tuple(inputs.values()), {name: x.cpu().numpy() for name, x in inputs.items()}
     calls: dict[str, Callable[[], object]] = {}
@@ -77,8 +75,7 @@ def _contenders(
     if "closures" in rivals:
         calls["closures"] = partial(compile_to_closures(workload.source, device), *tensors)
     if "compile" in rivals:
-        torch.compiler.reset()
-        compiled = workload.compiled() if workload.compiled else torch.compile(workload.loop, dynamic=False)
+        compiled = workload.compiled() if workload.compiled else compile_whole(workload.loop)
         calls["compile"] = partial(compiled, *tensors)
     if "export" in rivals:
         calls["export"] = _exported(workload, tensors, device)
@@ -98,7 +95,14 @@ def _export(workload: Workload, tensors: Sequence[Tensor]) -> onnx.ModelProto:
     """For this one batch size: a grouped convolution can have no other."""
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
-        program = torch.onnx.export(_Wrapped(workload).eval(), tuple(tensors), dynamo=True, verbose=False)
+        # The exporter's optimiser takes minutes on thousands of nodes. ONNX Runtime still runs its own.
+        program = torch.onnx.export(
+            _Wrapped(workload).eval(),
+            tuple(tensors),
+            dynamo=True,
+            verbose=False,
+            optimize=workload.compiled is None,
+        )
     assert program is not None
     model: onnx.ModelProto = program.model_proto
     return model
@@ -121,7 +125,7 @@ def _exported(workload: Workload, tensors: Sequence[Tensor], device: str) -> Cal
     return call
 
 
-def _check_answers(name: str, contenders: dict[str, Callable[[], object]]) -> None:
+def _check_answers(name: str, contenders: Contenders) -> None:
     def array(result: object) -> np.ndarray:
         if isinstance(result, Tensor):
             result = result.cpu()

@@ -7,7 +7,7 @@ import numpy as np
 
 import cajal_onnx as cajal
 from benchmarks import memory
-from benchmarks.timing import print_table, race
+from benchmarks.timing import Contenders, print_table, race
 from benchmarks.workloads import Workload, bundled
 from cajal_onnx.runtime.devices import open_session
 
@@ -16,35 +16,34 @@ _BATCH = 16
 
 def run(workloads: Sequence[Workload], device: str) -> None:
     header = ["Workload", "bare", "session.run", "added"]
-    print_table("Microseconds a call at -O2 and batch 1", header, (_overhead(w, device) for w in workloads))
-    print_table(
-        f"Ripple-carry check, batch {_BATCH}", ["Digits", "microseconds", "for each digit"], _ripple(device)
-    )
+    calls = race({workload.name: _bare_and_ours(workload, device) for workload in workloads})
+    rows = ([name, t["bare"], t["ours"], f"{t['ours'] - t['bare']:+.1f}"] for name, t in calls.items())
+    print_table("Microseconds a call at -O2 and batch 1", header, rows)
+    checks = race({digits: _ripple(digits, device) for digits in (15, 30, 75, 150)})
+    rows = ([digits, t["ours"], t["ours"] / digits] for digits, t in checks.items())
+    print_table(f"Ripple-carry check, batch {_BATCH}", ["Digits", "microseconds", "for each digit"], rows)
     print_table("Parity of a list, batch 256", ["Elements", "nodes", "peak memory, MB"], _long_folds())
 
 
-def _overhead(workload: Workload, device: str) -> list[object]:
+def _bare_and_ours(workload: Workload, device: str) -> Contenders:
     program = cajal.compile(workload.source, opt=2)
     arrays = {name: x.numpy() for name, x in workload.inputs(1, "cpu").items()}
     bare, ours = open_session(program.model, device), program.session(device=device)
-    times = race({"bare": lambda: bare.run(None, arrays), "ours": lambda: ours.run(**arrays)})
-    return [workload.name, times["bare"], times["ours"], f"{times['ours'] - times['bare']:+.1f}"]
+    return {"bare": lambda: bare.run(None, arrays), "ours": lambda: ours.run(**arrays)}
 
 
-def _ripple(device: str) -> Iterator[list[object]]:
-    session, random = cajal.compile(bundled("ripple-carry")).session(device=device), np.random.default_rng(0)
-    for digits in (15, 30, 75, 150):
-        a, b = random.integers(0, 10, (2, _BATCH, digits))
-        a[:, -1] = b[:, -1] = 1  # so that the sum has as many digits
-        c, carry = np.zeros_like(a), np.zeros(_BATCH, a.dtype)
-        for place in range(digits):
-            carry, c[:, place] = np.divmod(a[:, place] + b[:, place] + carry, 10)
-        c[::2, digits // 2] = (c[::2, digits // 2] + 1) % 10
-        columns = np.eye(1000, dtype=np.float32)[100 * a + 10 * b + c].reshape(_BATCH, digits, 10, 10, 10)
-        if session.run(columns=columns).tolist() != [[0, 1], [1, 0]] * (_BATCH // 2):
-            raise SystemExit(f"ripple-carry is wrong on {digits} digits")
-        (elapsed,) = race({"": partial(session.run, columns=columns)}).values()
-        yield [digits, elapsed, elapsed / digits]
+def _ripple(digits: int, device: str) -> Contenders:
+    session = cajal.compile(bundled("ripple-carry")).session(device=device)
+    a, b = np.random.default_rng(0).integers(0, 10, (2, _BATCH, digits))
+    a[:, -1] = b[:, -1] = 1  # so that the sum has as many digits
+    c, carry = np.zeros_like(a), np.zeros(_BATCH, a.dtype)
+    for place in range(digits):
+        carry, c[:, place] = np.divmod(a[:, place] + b[:, place] + carry, 10)
+    c[::2, digits // 2] = (c[::2, digits // 2] + 1) % 10
+    columns = np.eye(1000, dtype=np.float32)[100 * a + 10 * b + c].reshape(_BATCH, digits, 10, 10, 10)
+    if session.run(columns=columns).tolist() != [[0, 1], [1, 0]] * (_BATCH // 2):
+        raise SystemExit(f"ripple-carry is wrong on {digits} digits")
+    return {"ours": partial(session.run, columns=columns)}
 
 
 def _long_folds() -> Iterator[list[object]]:

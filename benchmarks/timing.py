@@ -1,37 +1,54 @@
 """Times contenders in turn, and prints tables."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import torch
+
+Case = TypeVar("Case")
+Contenders = Mapping[str, Callable[[], object]]
 
 _ROUNDS = 15
 _TURN = 0.015  # seconds of calls in each round
 _REST = 0.025  # for the last contender's thread pool to stop spinning
 
 
-def race(contenders: Mapping[str, Callable[[], object]]) -> dict[str, float]:
-    """Microseconds a call: the median of each contender's best round, as other load only adds time."""
-    on_gpu = torch.cuda.is_initialized()  # type: ignore[no-untyped-call]
-    medians: dict[str, list[float]] = {name: [] for name in contenders}
+def race(cases: Mapping[Case, Contenders]) -> dict[Case, dict[str, float]]:
+    """Microseconds a call: the median of each contender's best round, as other load only adds time.
+
+    Each round visits every case, so that a few bad seconds cannot spoil all the rounds of one.
+    """
+    best = {case: dict.fromkeys(contenders, math.inf) for case, contenders in cases.items()}
     for _ in range(_ROUNDS):
-        for name, call in contenders.items():
-            time.sleep(_REST)
-            times: list[float] = []
-            end = time.perf_counter() + _TURN
-            while len(times) < 3 or time.perf_counter() < end:
-                start = time.perf_counter()
-                call()
-                if on_gpu:
-                    torch.cuda.synchronize()
-                times.append(time.perf_counter() - start)
-            medians[name].append(statistics.median(times))
-    return {name: min(values) * 1e6 for name, values in medians.items()}
+        for case, contenders in cases.items():
+            for name, call in contenders.items():
+                best[case][name] = min(best[case][name], _turn(call) * 1e6)
+    return best
+
+
+def _turn(call: Callable[[], object]) -> float:
+    on_gpu = torch.cuda.is_initialized()  # type: ignore[no-untyped-call]
+    time.sleep(_REST)
+    times: list[float] = []
+    end = time.perf_counter() + _TURN
+    while len(times) < 3 or time.perf_counter() < end:
+        start = time.perf_counter()
+        call()
+        if on_gpu:
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
 
 
 def figure(value: float) -> str:
     return f"{value:,.0f}" if value >= 20 else f"{value:.1f}" if value >= 2 else f"{value:.2f}"
+
+
+def ratio(value: float) -> str:
+    return f"{figure(value)}x"
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from importlib.resources import files
+from typing import TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 Torch = Callable[..., Tensor]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,11 @@ class Workload:
 
 def bundled(name: str) -> str:
     return files("cajal_onnx.models").joinpath(f"{name}.cj").read_text(encoding="utf-8")
+
+
+def compile_whole(function: Callable[..., Result]) -> Callable[..., Result]:
+    """With `fullgraph`, torch raises where it would otherwise fall back to eager."""
+    return torch.compile(function, dynamic=False, fullgraph=True)
 
 
 def xor(x: Tensor, y: Tensor) -> Tensor:
@@ -157,7 +164,7 @@ WORKLOADS = (
         {"x": (2,), "n": (1000,)},
         from_input,
         from_input_solved,
-        compiled=lambda: partial(from_input, steps=torch.compile(flips, dynamic=False), block=37),
+        compiled=lambda: partial(from_input, steps=compile_whole(flips), block=37),
     ),
     Workload("blur", _BLUR, {"kernel": (13, 13), "image": (28, 28), "n": (10,)}, blur, batches=(1, 64, 512)),
 )
