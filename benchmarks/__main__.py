@@ -12,7 +12,7 @@ import onnxruntime
 import torch
 
 from benchmarks import compiling, inference, runtime, training
-from benchmarks.workloads import WORKLOADS
+from benchmarks.workloads import BLUR, UNTUNED_BLUR, WORKLOADS
 from cajal_onnx.runtime.devices import resolve_device
 
 _SECTIONS = ("inference", "training", "runtime", "compiling")
@@ -41,7 +41,7 @@ def main() -> None:
     if "inference" in options.sections:
         inference.run(workloads, list(dict.fromkeys(["eager", *options.rivals])), device)
     if "training" in options.sections:
-        training.run(workloads, device)
+        training.run([*workloads, UNTUNED_BLUR] if BLUR in workloads else workloads, device)
     if "runtime" in options.sections:
         runtime.run(workloads, device)
     if "compiling" in options.sections:

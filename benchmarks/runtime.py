@@ -7,29 +7,27 @@ import numpy as np
 
 import cajal_onnx as cajal
 from benchmarks import memory
-from benchmarks.timing import Contenders, print_table, race
+from benchmarks.timing import Contenders, alternate, print_table, race
 from benchmarks.workloads import Workload, bundled
-from cajal_onnx.runtime.devices import open_session
 
 _BATCH = 16
 
 
 def run(workloads: Sequence[Workload], device: str) -> None:
     header = ["Workload", "bare", "session.run", "added"]
-    calls = race({workload.name: _bare_and_ours(workload, device) for workload in workloads})
-    rows = ([name, t["bare"], t["ours"], f"{t['ours'] - t['bare']:+.1f}"] for name, t in calls.items())
-    print_table("Microseconds a call at -O2 and batch 1", header, rows)
+    print_table("Microseconds a call at -O2 and batch 1", header, (_overhead(w, device) for w in workloads))
     checks = race({digits: _ripple(digits, device) for digits in (15, 30, 75, 150)})
     rows = ([digits, t["ours"], t["ours"] / digits] for digits, t in checks.items())
     print_table(f"Ripple-carry check, batch {_BATCH}", ["Digits", "microseconds", "for each digit"], rows)
     print_table("Parity of a list, batch 256", ["Elements", "nodes", "peak memory, MB"], _long_folds())
 
 
-def _bare_and_ours(workload: Workload, device: str) -> Contenders:
-    program = cajal.compile(workload.source, opt=2)
+def _overhead(workload: Workload, device: str) -> list[object]:
+    session = cajal.compile(workload.source, opt=2).session(device=device)
     arrays = {name: x.numpy() for name, x in workload.inputs(1, "cpu").items()}
-    bare, ours = open_session(program.model, device), program.session(device=device)
-    return {"bare": lambda: bare.run(None, arrays), "ours": lambda: ours.run(**arrays)}
+    inner = session._session  # a second session would differ by more than the overhead
+    bare, ours = alternate(lambda: inner.run(None, arrays), lambda: session.run(**arrays))
+    return [workload.name, bare, ours, f"{ours - bare:+.1f}"]
 
 
 def _ripple(digits: int, device: str) -> Contenders:

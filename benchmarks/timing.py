@@ -11,9 +11,10 @@ import torch
 Case = TypeVar("Case")
 Contenders = Mapping[str, Callable[[], object]]
 
-_ROUNDS = 15
-_TURN = 0.015  # seconds of calls in each round
+_ROUNDS = 10
+_TURN = 0.08  # seconds of calls in each round: enough for a thread pool to wake up
 _REST = 0.025  # for the last contender's thread pool to stop spinning
+_ROTATIONS = 5_000
 
 
 def race(cases: Mapping[Case, Contenders]) -> dict[Case, dict[str, float]]:
@@ -27,6 +28,17 @@ def race(cases: Mapping[Case, Contenders]) -> dict[Case, dict[str, float]]:
             for name, call in contenders.items():
                 best[case][name] = min(best[case][name], _turn(call) * 1e6)
     return best
+
+
+def alternate(*calls: Callable[[], object]) -> list[float]:
+    """Median microseconds of calls made in strict rotation, so that small differences outlast the noise."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(_ROTATIONS):
+        for call, seen in zip(calls, times, strict=True):
+            start = time.perf_counter()
+            call()
+            seen.append(time.perf_counter() - start)
+    return [statistics.median(seen) * 1e6 for seen in times]
 
 
 def _turn(call: Callable[[], object]) -> float:

@@ -1,7 +1,7 @@
 """The programs that are timed, each with the torch that an expert would write for it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from importlib.resources import files
 from typing import TypeVar
@@ -109,9 +109,11 @@ def power_of_two_solved(n: Tensor) -> Tensor:
     return n @ _constant("powers", n.shape[1], n.device)
 
 
-def blur(kernel: Tensor, image: Tensor, n: Tensor) -> Tensor:
+def blur(
+    kernel: Tensor, image: Tensor, n: Tensor, layout: torch.memory_format = torch.channels_last
+) -> Tensor:
     """One group for each sample. Channels-last is by far the fastest layout for it on a CPU."""
-    state = image.unsqueeze(0).contiguous(memory_format=torch.channels_last)
+    state = image.unsqueeze(0).contiguous(memory_format=layout)
     first, *rest = n.T.contiguous().view(n.shape[1], 1, -1, 1, 1).unbind(0)
     total, filters = first * state, kernel.unsqueeze(1)
     for weight in rest:
@@ -147,6 +149,12 @@ def main (!kernel : Real[13, 13]) (image : Image) (n : Nat[10]) : Image =
   iter image { y -> conv2d kernel y } n
 """
 
+BLUR = Workload(
+    "blur", _BLUR, {"kernel": (13, 13), "image": (28, 28), "n": (10,)}, blur, batches=(1, 64, 512)
+)
+UNTUNED_BLUR = replace(
+    BLUR, name="blur, default layout", loop=partial(blur, layout=torch.contiguous_format), batches=(64,)
+)
 WORKLOADS = (
     Workload("gate", bundled("xor"), {"x": (2,), "y": (2,)}, xor),
     Workload("iterated not", bundled("iterated-not"), {"n": (10,)}, iterated_not, even_and_odd),
@@ -166,5 +174,5 @@ WORKLOADS = (
         from_input_solved,
         compiled=lambda: partial(from_input, steps=compile_whole(flips), block=37),
     ),
-    Workload("blur", _BLUR, {"kernel": (13, 13), "image": (28, 28), "n": (10,)}, blur, batches=(1, 64, 512)),
+    BLUR,
 )
