@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -58,6 +59,12 @@ def _source(text: object) -> Source:
         raise CajalError(
             "usage",
             f"expected the text of a program, got a {type(text).__name__}",
+            help="`cajal.compile_file` takes a path, and a compiled `Program` has `run`",
+        )
+    if re.fullmatch(r"[^\n=]*\.cj", text):
+        raise CajalError(
+            "usage",
+            f"expected the text of a program, got the name `{text}`",
             help="`cajal.compile_file` takes a path",
         )
     return Source(text)

@@ -52,4 +52,6 @@ def suggestion(name: str, known: Iterable[str]) -> str | None:
     """A help line offering the known name that `name` is most likely a slip for."""
     by_folded = {candidate.casefold(): candidate for candidate in known}
     close = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.7)
+    # Two letters swapped in a short name fall below any useful cutoff.
+    close = close or [folded for folded in by_folded if sorted(folded) == sorted(name.casefold())]
     return f"did you mean `{by_folded[close[0]]}`?" if close else None

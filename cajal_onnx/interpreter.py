@@ -125,7 +125,7 @@ class _Interpreter:
 
 
 def _no_value(subject: str, span: Span) -> CajalError:
-    help = "the interpreter works on discrete values; compile the program and run it instead"
+    help = "the interpreter works on discrete values; use `run`, which runs the compiled model"
     return CajalError("link", f"{subject} has no value in the interpreter", [Label(span)], help)
 
 

@@ -65,7 +65,8 @@ class Usage:
                     "unused",
                     f"the linear variable `{binder.name}` is never used",
                     [Label(binder.span, "bound here")],
-                    "each variable is used exactly once, even if a later one takes its name",
+                    "each variable is used exactly once, even one that is shadowed or named `_`; "
+                    "to drop a `Bool` x write `if x then e else e`, and for a `Nat` `iter e { y -> y } x`",
                 )
 
     @contextmanager

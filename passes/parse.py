@@ -12,6 +12,7 @@ from cajal_onnx import syntax
 from cajal_onnx.diagnostics import Label
 from cajal_onnx.errors import CajalError, suggestion
 from cajal_onnx.limits import Limits
+from cajal_onnx.passes import syntax_help
 from cajal_onnx.source import Source, Span
 
 _KEYWORDS = frozenset(
@@ -53,9 +54,7 @@ def _bad_character(char: str, offset: int) -> CajalError:
     shown = f"`{char}`" if char.isprintable() else f"U+{ord(char):04X}"
     if not char.isascii() and (name := unicodedata.name(char, None)):
         shown += f" ({name.lower()})"
-    help = "a comment starts with `--`" if char in "#/" else None
-    if char.isascii() and char.isdigit():
-        help = "a name cannot start with a digit"
+    help = syntax_help.for_character(char)
     return CajalError("syntax", f"unexpected character {shown}", [Label(Span(offset, offset + 1))], help)
 
 
@@ -66,11 +65,13 @@ def _bad_token(error: UnexpectedToken, source: Source) -> CajalError:
     found = f"`{source.excerpt(span)}`"
     if token.type == "$END":
         found, span = "the end of the program", Span(span.end, span.end + 1)
-    help = suggestion(token, sorted(_KEYWORDS)) if token.type == "NAME" else None
-    if token.type == "NAME" and "DEF" in accepted:
-        help = help or "a definition starts with `def`"
-    if "TT" in accepted and token.type in ("LAMBDA", "IF", "LET", "SUCC", "ITER", "FOLD", "MATCH"):
-        help = "put this expression in parentheses"
+    stack = error.interactive_parser.parser_state.value_stack
+    help = syntax_help.for_token(
+        token.type, accepted, [part.type for part in stack if isinstance(part, Token)]
+    )
+    if token.type == "NAME":
+        help = help or suggestion(token, sorted(_KEYWORDS))
+        help = help or ("a definition starts with `def`" if "DEF" in accepted else None)
     expected = _describe(set(accepted))
     return CajalError("syntax", f"expected {expected}, found {found}", [Label(span)], help)
 

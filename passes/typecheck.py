@@ -237,7 +237,8 @@ class _Checker:
                     "type" if variant.text in self.variants else "unbound",
                     f"`{enum}` has no variant `{variant.text}`",
                     [Label(variant.span)],
-                    suggestion(variant.text, enum.variants),
+                    suggestion(variant.text, enum.variants)
+                    or f"write an arm for each of {', '.join(enum.variants)}",
                 )
             if variant.text in bodies:
                 raise type_error(f"`{variant.text}` is matched twice", variant.span)

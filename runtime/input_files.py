@@ -77,8 +77,12 @@ def _read_json(text: str, path: Path, name: str) -> Any:
         data = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
         raise CajalError("input", f"{path} is not valid JSON: {error}") from error
-    if not isinstance(data, dict):
-        return data
+    if isinstance(data, list) and data and all(isinstance(record, dict) for record in data):
+        return [_field(record, path, name) for record in data]
+    return _field(data, path, name) if isinstance(data, dict) else data
+
+
+def _field(data: dict[str, Any], path: Path, name: str) -> Any:
     for key in (name, OUTPUT):  # the second is what `cajal run --json` prints
         if key in data:
             return data[key]

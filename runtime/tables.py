@@ -48,7 +48,7 @@ class _Table:
             )
         header, rows = rows[headings - 1] if headings else None, rows[headings:]
         if header is None:
-            self.refuse_numbered_header(rows)
+            self.doubt_numbered_header(rows)
         else:
             warnings.warn(
                 f"{self.path}: the data starts on line {rows[0].line}, after a header", stacklevel=2
@@ -85,15 +85,16 @@ class _Table:
                 return count  # a title is narrower than the header, or stands apart from it
         return len(rows)
 
-    def refuse_numbered_header(self, rows: list[Row]) -> None:
+    def doubt_numbered_header(self, rows: list[Row]) -> None:
         first, rest = rows[0], [cell for row in rows[1:] for cell in row.cells]
-        numbered = first.cells == [str(column) for column in range(len(first.cells))]
-        if numbered and rest and not any(_INTEGER.fullmatch(cell) for cell in rest):
+        if not rest or first.cells != [str(column) for column in range(len(first.cells))]:
+            return
+        doubt = f"`{self.delimiter.join(first.cells):.40}` could be a sample, or a header from pandas"
+        if not any(_INTEGER.fullmatch(cell) for cell in rest):
             raise self.error(
-                first,
-                f"`{self.delimiter.join(first.cells):.40}` could be a sample, or a header from pandas",
-                "delete the line if it is a header; if it is data, write 0.0 for its 0",
+                first, doubt, "delete the line if it is a header; if it is data, write 0.0 for its 0"
             )
+        warnings.warn(f"{self.path}, line {first.line}: {doubt}; it is read as a sample", stacklevel=2)
 
     def select_columns(self, header: Row, rows: list[Row]) -> list[Row]:
         names = header.cells
@@ -109,6 +110,8 @@ class _Table:
             chosen = [names.index(self.name)]
         elif isinstance(self.type, Bool | Enum) and (order := self.variant_columns(names)):
             chosen = order
+        elif len(names) > 1 and self.name not in names and self.name.casefold() in map(str.casefold, names):
+            raise self.error(header, f"no column is headed `{self.name}`", suggestion(self.name, names))
         elif not names[0] and all(row.cells[0] for row in rows):  # row labels
             return [Row(row.line, row.cells[1:] or [""]) for row in rows]
         else:

@@ -159,7 +159,11 @@ class _Reader:
 
     def vector(self, type_: Type, numbers: NDArray[Any]) -> Array:
         if not fits(numbers.shape, axes(type_)):
-            raise Misfit(f"got an array of {numbers.dtype} with shape {shape_text(numbers.shape)}")
+            floats = numbers.dtype.kind == "f" and isinstance(type_, Nat)
+            raise Misfit(
+                f"got an array of {numbers.dtype} with shape {shape_text(numbers.shape)}",
+                f"floats are a vector's entries, never values: {_needs(type_)}" if floats else None,
+            )
         return _vector(type_, numbers)
 
     def value(self, type_: Type, given: Any) -> Array:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from cajal_onnx.errors import CajalError
+from cajal_onnx.extras import require_extra
 
 Value = TypeVar("Value")
 TASKS = "blur, cond-blur, xor, eq, and, or, sum"
@@ -55,6 +56,7 @@ def train(
     overwrite: Overwrite = False,
 ) -> None:
     """Train one model on an MNIST task, and save it as ONNX. The same command resumes it."""
+    _require("train", "torch", "filelock")
     from cajal_onnx.experiments import commands
     from cajal_onnx.experiments.settings import Request
 
@@ -105,6 +107,7 @@ def sweep(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="List the runs left to do, and stop.")] = False,
 ) -> None:
     """Train a grid of models, seeds, rates and batch sizes. The same command resumes it."""
+    _require("sweep", "torch", "filelock")
     from cajal_onnx.experiments import commands
     from cajal_onnx.experiments.grid import Grid
 
@@ -131,9 +134,15 @@ def report(
     ] = None,
 ) -> None:
     """Draw learning curves, outputs and tables for finished runs, as PNG, CSV and one HTML page."""
+    _require("report", "matplotlib", "filelock")
     from cajal_onnx.experiments import commands
 
     commands.report(folder, out or folder / "report")
+
+
+def _require(command: str, *modules: str) -> None:
+    for module in modules:
+        require_extra(module, "train", f"`cajal {command}`")
 
 
 def _listed(option: str, given: list[str] | None, parse: Callable[[str], Value]) -> list[Value]:

@@ -8,7 +8,6 @@ import typer
 from cajal_onnx.cli import options
 from cajal_onnx.cli.running import save_array
 from cajal_onnx.cli.terminal import interruptible, note, say, write
-from cajal_onnx.errors import CajalError
 
 _PICTURES = (".png", ".svg", ".pdf")
 _ARRAYS = (".npy", ".json")
@@ -36,10 +35,7 @@ def matrix(
     from cajal_onnx.cli import heat_map
     from cajal_onnx.cli.labelled import LabelledMatrix
 
-    if output is not None and output.suffix.lower() not in _PICTURES + _ARRAYS:
-        raise CajalError(
-            "usage", f"the name of the output must end in one of {', '.join(_PICTURES + _ARRAYS)}"
-        )
+    options.require_ending(output, _PICTURES + _ARRAYS)
     options.protect(output, [file])
     program = options.open_program(file, entry, level, link, options.read_limits(limit), encoding)
     with interruptible():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -53,7 +53,9 @@ def assignments(arguments: Iterable[str] | None, form: str) -> dict[str, str]:
         name, equals, value = (part.strip() for part in argument.partition("="))
         if not (name and equals and value):
             raise CajalError(
-                "usage", f"expected {form}, got `{argument}`", help="quote an argument that has spaces in it"
+                "usage",
+                f"expected {form}, got `{argument}`",
+                help="start each with its name and `=`, and quote one that has spaces in it",
             )
         if name in found:
             raise CajalError("usage", f"`{name}` is given twice")
@@ -114,6 +116,11 @@ def expand_home(written: str) -> Path:
     with contextlib.suppress(RuntimeError):
         return Path(written).expanduser()
     return Path(written)
+
+
+def require_ending(output: Path | None, endings: Sequence[str]) -> None:
+    if output is not None and output.suffix.lower() not in endings:
+        raise CajalError("usage", f"the name of the output must end in one of {', '.join(endings)}")
 
 
 def protect(output: Path | None, inputs: Iterable[Path]) -> None:

@@ -50,7 +50,10 @@ def run(
     device: options.Device = "auto",
     as_json: Annotated[bool, typer.Option("--json", help='Print {"out": [...]} alone.')] = False,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="OUT.npy", help="Save the result, batch first.")
+        Path | None,
+        typer.Option(
+            "-o", "--output", metavar="OUT", help="Save the result, batch first (.npy, .json, .csv)."
+        ),
     ] = None,
     level: options.Level = None,
     entry: options.Entry = None,
@@ -65,6 +68,7 @@ def run(
 
     written = options.assignments(inputs, "NAME=VALUE")
     options.protect(output, [file, *input_files(written.values()), *options.linked_files(link)])
+    options.require_ending(output, (".npy", ".json", ".csv"))
     program = options.open_program(file, entry, level, link, options.read_limits(limit), encoding)
     session = program.session(device)
     with interruptible():
@@ -84,12 +88,14 @@ def run(
 
 
 def save_array(path: Path, array: Any) -> None:
-    """As .npy, or as JSON if the name says so."""
+    """In the format that the name ends in."""
     import numpy as np
 
-    if path.suffix.lower() == ".json":
-        write_atomically(path, json.dumps({OUTPUT: array.tolist()}).encode() + b"\n")
-        return
     content = io.BytesIO()
-    np.save(content, array, allow_pickle=False)
+    if path.suffix.lower() == ".json":
+        content.write(json.dumps({OUTPUT: array.tolist()}).encode() + b"\n")
+    elif path.suffix.lower() == ".csv":
+        content.writelines(",".join(map(str, sample.flat)).encode() + b"\n" for sample in array)
+    else:
+        np.save(content, array, allow_pickle=False)
     write_atomically(path, content.getvalue())

@@ -21,7 +21,6 @@ def train(
     out: Path,
     overwrite: bool,
 ) -> None:
-    _require_training("`cajal train`")
     from cajal_onnx.experiments import hardware, training
     from cajal_onnx.experiments.run_folder import METRICS, MODEL, RunFolder
 
@@ -73,7 +72,6 @@ def sweep(
     overwrite: bool,
     dry_run: bool,
 ) -> None:
-    _require_training("`cajal sweep`")
     from cajal_onnx.experiments import hardware, workers
     from cajal_onnx.experiments.sweep import Sweep
 
@@ -119,8 +117,6 @@ def sweep(
 
 
 def report(folder: Path, out: Path) -> None:
-    for module in ("matplotlib", "filelock"):
-        require_extra(module, "train", "`cajal report`")
     from cajal_onnx.experiments.report import PAGE, write_report
     from cajal_onnx.experiments.results import gather
     from cajal_onnx.experiments.tables import readable_tables
@@ -133,11 +129,6 @@ def report(folder: Path, out: Path) -> None:
     for reason in write_report(results, out):
         screen.say(f"Left out: {reason}")
     screen.say(f"Wrote {out / PAGE}, with PNG and CSV files beside it")
-
-
-def _require_training(purpose: str) -> None:
-    for module in ("torch", "filelock"):
-        require_extra(module, "train", purpose)
 
 
 def _digits(folder: Path | None, sample: bool, screen: Screen) -> mnist.Digits:

@@ -88,6 +88,7 @@ def test_a_bound_holds_for_exactly_the_states_that_the_step_sees():
         (NOT + "def main = Not tt", "not"),
         ("def main (total : Nat) = succ totl", "total"),
         ("def main (x : bool) = x", "Bool"),
+        (NOT + "def main = nto tt", "not"),
         ("def main = True", "true"),
         ("Def main = tt", "def"),
         ("def Main = tt", "Main"),
@@ -170,3 +171,23 @@ def test_the_same_source_gives_the_same_bytes_in_any_process():
         )
 
     assert digest("1").stdout == digest("2").stdout != ""
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("def main (a : Bool) = match a { tt -> ff | ff -> tt }", "use `if`"),
+        ("enum C = r | g def main (a : C) = match a { r -> ff | _ -> tt }", "each of r, g"),
+        ("def main (p : Bool * Bool) = let (a, _) = p in a", "if x then e else e"),
+        ("def main (a : Bool) = (a, tt, ff)", "nest them"),
+        ("def main (p : Bool * Bool * Bool) = let (a, b, c) = p in a", "nest them"),
+        ("def main (a : Bool, b : Bool) = (a, b)", "its own parentheses"),
+        ("def main (a b : Bool) = (a, b)", "its own parentheses"),
+        ("def main = (\\x. x) tt", "type of its variable"),
+        ("def main (a : Nat) (b : Nat) = a + b", "no operators"),
+        ("def main = fold tt { x, y -> y } [tt, ff]", "no list literals"),
+        ("def main = succ succ 0", "in parentheses"),
+    ],
+)
+def test_habits_from_other_languages_get_advice(text, advice):
+    assert advice in refusal(text).help

@@ -127,3 +127,9 @@ def test_descriptions():
     assert "<b>" not in page
     assert "&lt;b&gt;bold" in page
     assert "[batch, 3]" in page
+
+
+def test_a_file_name_is_not_taken_for_a_program():
+    with refused("usage", "compile_file"):
+        cajal.compile("my models/add.cj")
+    assert cajal.evaluate("def main = tt -- from not.cj") is True

@@ -230,3 +230,22 @@ def test_view_serves_the_model_alone_on_loopback():
 def test_view_without_netron(monkeypatch):
     monkeypatch.setitem(sys.modules, "netron", None)
     assert ".[view]" in cli("view", "add.cj").err
+
+
+def test_a_result_saved_as_csv_can_feed_the_next_run():
+    assert cli("run", "not.cj", "b=[[0.1, 2], [1, 0]]", "-o", "out.csv").status == 0
+    assert Path("out.csv").read_text() == "2.0,0.1\n0.0,1.0\n"
+    again = json.loads(cli("run", "not.cj", "b=@out.csv", "--json").out)["out"]
+    assert again == np.float32([[0.1, 2], [1, 0]]).tolist()
+    assert cli("run", "not.cj", "b=tt", "-o", "out.xlsx").status == 2
+    assert not Path("out.xlsx").exists()
+
+
+@pytest.mark.parametrize("command", ["train xor --sample -o t", "sweep xor --sample -o t", "report ."])
+def test_the_experiments_name_their_extra_in_a_plain_install(command):
+    absent = "sys.modules.update(dict.fromkeys(['torch', 'filelock', 'matplotlib', 'mlxtend', 'ray']))"
+    script = f"import sys; {absent}; from cajal_onnx.cli import main; main()"
+    done = subprocess.run([sys.executable, "-c", script, *command.split()], capture_output=True, text=True)
+    assert done.returncode == 1
+    assert done.stderr.startswith("error[dependency]")
+    assert ".[train]" in done.stderr

@@ -85,12 +85,24 @@ def test_layouts(read, content, type_, expected):
         ("1.5;2,5\n", Bool(), ["one decimal mark"]),
         ("x\n0,5\n2,0\n", Bool(), ["line 2", "header of 1"]),
         ("0,1\n0.5,2.0\n", Bool(), ["line 1", "pandas"]),
+        ("X,Y\n1,2\n3,4\n", Nat(), ["line 1", "no column is headed `x`", "`X`"]),
         ("1,2\n\n3\n", List(Nat(9)), ["line 2", "empty list"]),
     ],
 )
 def test_doubtful_tables_are_refused_with_the_cause(read, content, type_, fragments):
     with refused("input", "x.csv", *fragments):
         read(content, type_)
+
+
+def test_a_first_row_that_may_be_a_header_gets_a_note(read):
+    with pytest.warns(UserWarning, match="line 1: `0` could be a sample, or a header from pandas"):
+        assert read("0\n5\n6\n", Nat(10)) == [0, 5, 6]
+
+
+def test_json_records(read):
+    assert read('[{"x": 1, "y": 2}, {"x": 3, "y": 4}]', Nat(10), "x.json") == [1, 3]
+    with refused("input", "x.json", "no key `x`"):
+        read('[{"x": 1}, {"y": 4}]', Nat(10), "x.json")
 
 
 def test_json(read):
