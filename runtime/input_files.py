@@ -5,6 +5,7 @@ import json
 import math
 import tokenize
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,10 @@ _NPY = b"\x93NUMPY"
 _ZIP = b"PK\x03\x04"
 
 
-def read_input_file(path: Path, name: str, type_: Type, encoding: str | None = None) -> Any:
-    """What the file holds for input `name`, in a form that `run` takes."""
+def read_input_file(
+    path: Path, name: str, type_: Type, encoding: str | None = None, inputs: Collection[str] = ()
+) -> Any:
+    """What the file holds for `name`, one of the program's `inputs`, in a form that `run` takes."""
     content, suffix = read_bytes(path), path.suffix.lower()
     if content.startswith(_ZIP):
         raise CajalError(
@@ -41,7 +44,7 @@ def read_input_file(path: Path, name: str, type_: Type, encoding: str | None = N
         raise CajalError("input", f"{path} is empty")
     if suffix == ".json" or (suffix not in (".csv", ".tsv") and text.lstrip()[0] in "[{"):
         return _read_json(text, path, name)
-    return read_table(text, str(path), name, type_)
+    return read_table(text, str(path), name, type_, inputs)
 
 
 def _read_npy(content: bytes, path: Path) -> Any:

@@ -4,6 +4,7 @@ import contextlib
 import math
 import re
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,15 @@ def number(text: str) -> int | float | None:
     return int(text) if _INTEGER.fullmatch(text) else float(text) if _DECIMAL.fullmatch(text) else None
 
 
-def read_table(text: str, path: str, name: str, type_: Type) -> Any:
+def read_table(text: str, path: str, name: str, type_: Type, inputs: Collection[str]) -> Any:
     rows, delimiter = split_rows(text, path)
-    return _Table(path, name, type_, delimiter).read(rows)
+    return _Table(path, name, type_, inputs, delimiter).read(rows)
 
 
 class _Table:
-    def __init__(self, path: str, name: str, type_: Type, delimiter: str) -> None:
+    def __init__(self, path: str, name: str, type_: Type, inputs: Collection[str], delimiter: str) -> None:
         self.path, self.name, self.type, self.delimiter = path, name, type_, delimiter
+        self.other_inputs = set(inputs) - {name}
         self.words = [word for leaf in leaves(type_) for word in _words(leaf)]
         self.takes_truths = Bool() in leaves(type_)
 
@@ -112,6 +114,12 @@ class _Table:
             chosen = order
         elif len(names) > 1 and self.name not in names and self.name.casefold() in map(str.casefold, names):
             raise self.error(header, f"no column is headed `{self.name}`", suggestion(self.name, names))
+        elif self.name not in names and (taken := self.other_inputs.intersection(names)):
+            raise self.error(
+                header,
+                f"no column is headed `{self.name}`, and `{min(taken)}` is another input",
+                f"add a column `{self.name}`, or change the heading",
+            )
         elif not names[0] and all(row.cells[0] for row in rows):  # row labels
             return [Row(row.line, row.cells[1:] or [""]) for row in rows]
         else:

@@ -32,14 +32,14 @@ def read_inputs(
 ) -> dict[str, Any]:
     types = {given.name: given.type for given in declared}
     return {
-        name: _read(name, types.get(name, Nat()), text, encoding)  # all others are the lengths of lists
-        for name, text in by_known_name(declared, written).items()
+        name: _read(name, types, text, encoding) for name, text in by_known_name(declared, written).items()
     }
 
 
-def _read(name: str, type_: Type, text: str, encoding: str | None) -> Any:
+def _read(name: str, types: Mapping[str, Type], text: str, encoding: str | None) -> Any:
+    type_ = types.get(name, Nat())  # all others are the lengths of lists
     if match := _FILE.fullmatch(text):
-        content = read_input_file(expand_home(match[2]), name, type_, encoding)
+        content = read_input_file(expand_home(match[2]), name, type_, encoding, types)
         return Batch(content) if match[1] and _has_items(content) else content
     tokens = deque(_TOKEN.findall(text))
     try:

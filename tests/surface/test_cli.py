@@ -79,6 +79,15 @@ def test_vectors_batches_and_files():
     assert np.load("out.npy").argmax(1).tolist() == [8, 7]
 
 
+@pytest.mark.parametrize("table", ["a\n7\n5\n", "a,c\n7,1\n5,2\n", ",a\n0,7\n1,5\n"])
+def test_a_missing_column_is_not_taken_from_another_input(table):
+    Path("d.csv").write_text(table)
+    assert cli("run", "add.cj", "a=@d.csv", "b=1").out.splitlines()[::2] == ["8", "6"]
+    status, out, err = cli("run", "add.cj", "a=@d.csv", "b=@d.csv")
+    assert (status, out) == (1, "")
+    assert "no column is headed `b`" in err
+
+
 def test_check_and_emit():
     assert cli("check", "not.cj") == (0, "main : Bool -o Bool\n", "")
     outputs = {cli("compile", "add.cj", "--emit", stage).out for stage in driver.STAGES}
