@@ -1,6 +1,7 @@
 """Our three levels against torch, one call at a time."""
 
 import logging
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -20,6 +21,7 @@ from cajal_onnx.runtime.devices import open_session
 
 LEVELS = ("-O0", "-O1", "-O2")
 RIVALS = ("eager", "solved", "closures", "compile", "export")
+_OTHER_EAGER = "the other eager loop"
 Times = dict[tuple[str, int], dict[str, float]]
 
 
@@ -33,6 +35,8 @@ def run(workloads: Sequence[Workload], rivals: Sequence[str], device: str) -> No
         for (name, _), contenders in cases.items():
             _check_answers(name, contenders)
         times = race(cases)
+    for measured in times.values():
+        measured["eager"] = min(measured["eager"], measured.pop(_OTHER_EAGER, math.inf))
     header = ["Workload", "Batch", *LEVELS, *rivals, "eager / -O1", "eager / -O2"]
     rows = (
         [
@@ -70,6 +74,8 @@ def _contenders(workload: Workload, batch: int, rivals: Sequence[str], device: s
             partial(session.run, arrays) if device == "cpu" else partial(session.run_on_device, inputs)
         )
     calls["eager"] = partial(workload.loop, *tensors)
+    if workload.other_loop:
+        calls[_OTHER_EAGER] = partial(workload.other_loop, *tensors)
     if "solved" in rivals and workload.solved:
         calls["solved"] = partial(workload.solved, *tensors)
     if "closures" in rivals:

@@ -23,6 +23,7 @@ class Workload:
     solved: Torch | None = None  # the recurrence solved on paper first, where that is known
     batches: tuple[int, ...] = (1, 128, 4096)
     compiled: Callable[[], Torch] | None = None  # where torch.compile of the whole takes too long
+    other_loop: Torch | None = None  # where the faster way to write the loop depends on the machine
 
     def inputs(self, batch: int, device: str) -> dict[str, Tensor]:
         """Each sample sums to 1, as a network's output would, so that nothing overflows."""
@@ -112,7 +113,7 @@ def power_of_two_solved(n: Tensor) -> Tensor:
 def blur(
     kernel: Tensor, image: Tensor, n: Tensor, layout: torch.memory_format = torch.channels_last
 ) -> Tensor:
-    """One group for each sample. Channels-last is by far the fastest layout for it on a CPU."""
+    """One group for each sample. Its speed varies severalfold with the layout and the CPU."""
     state = image.unsqueeze(0).contiguous(memory_format=layout)
     first, *rest = n.T.contiguous().view(n.shape[1], 1, -1, 1, 1).unbind(0)
     total, filters = first * state, kernel.unsqueeze(1)
@@ -149,12 +150,16 @@ def main (!kernel : Real[13, 13]) (image : Image) (n : Nat[10]) : Image =
   iter image { y -> conv2d kernel y } n
 """
 
+_default_layout_blur = partial(blur, layout=torch.contiguous_format)
 BLUR = Workload(
-    "blur", _BLUR, {"kernel": (13, 13), "image": (28, 28), "n": (10,)}, blur, batches=(1, 64, 512)
+    "blur",
+    _BLUR,
+    {"kernel": (13, 13), "image": (28, 28), "n": (10,)},
+    blur,
+    batches=(1, 64, 512),
+    other_loop=_default_layout_blur,
 )
-UNTUNED_BLUR = replace(
-    BLUR, name="blur, default layout", loop=partial(blur, layout=torch.contiguous_format), batches=(64,)
-)
+UNTUNED_BLUR = replace(BLUR, name="blur, default layout", loop=_default_layout_blur, batches=(64,))
 WORKLOADS = (
     Workload("gate", bundled("xor"), {"x": (2,), "y": (2,)}, xor),
     Workload("iterated not", bundled("iterated-not"), {"n": (10,)}, iterated_not, even_and_odd),

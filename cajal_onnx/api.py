@@ -33,16 +33,14 @@ def compile_file(
     return Program(driver.compile_model(read_source(path, limits, encoding), entry, opt, limits), limits)
 
 
-def evaluate(text: str, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> Any:
+def evaluate(text: str, /, *inputs: Mapping[str, Any], **named: Any) -> Any:
     """The value of a program by the reference interpreter.
 
     The keywords `entry` and `limits` work as for `compile`, unless they stand for inputs of that name.
     """
     source = _source(text)
     limits = named.pop("limits") if isinstance(named.get("limits"), Limits) else Limits()
-    chooses_entry = isinstance(named.get("entry"), str) and (
-        inputs is not None or not _takes_entry(source, limits)
-    )
+    chooses_entry = isinstance(named.get("entry"), str) and (bool(inputs) or not _takes_entry(source, limits))
     entry = named.pop("entry") if chooses_entry else "main"
     given = by_known_name(driver.entry_inputs(source, entry, limits), merge(inputs, named))
     return driver.interpret(source, given, entry, limits)

@@ -27,13 +27,13 @@ def load(path: str | os.PathLike[str], limits: Limits = Limits()) -> Program:
 
 def to_torch(
     model: str | os.PathLike[str] | onnx.ModelProto | Program,
-    holes: Mapping[str, Filler] | None = None,
     /,
+    *holes: Mapping[str, Filler],
     **named: Filler,
 ) -> LoadedModule:
     """A differentiable module made from any ONNX graph."""
     if isinstance(model, Program):
-        return model.to_torch(holes, **named)
+        return model.to_torch(*holes, **named)
     require_extra("torch", "train", "`to_torch`")
     from cajal_onnx.runtime.loader import to_torch
 

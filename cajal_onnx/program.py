@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import onnx
@@ -55,7 +55,7 @@ class Program:
     def save(self, path: str | os.PathLike[str]) -> None:
         write_model(self._model, path)
 
-    def run(self, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> Array:
+    def run(self, /, *inputs: Mapping[str, Any], **named: Any) -> Array:
         """The result for these values or vectors, batch first."""
         if self._session is None:
             self._session = self.session()
@@ -69,14 +69,14 @@ class Program:
         """The multilinear map: the result's axes, then each input's."""
         return explicit_matrix(self._signature, self.run, self._limits)
 
-    def to_torch(self, holes: Mapping[str, Filler] | None = None, /, **named: Filler) -> LoadedModule:
+    def to_torch(self, /, *holes: Mapping[str, Filler], **named: Filler) -> LoadedModule:
         """A differentiable module that calls the given modules for the holes."""
         require_extra("torch", "train", "`to_torch`")
         from cajal_onnx.runtime.loader import to_torch
 
         return to_torch(self._model, gather_fillers(holes, named), self._limits)
 
-    def link(self, holes: Mapping[str, Filler] | None = None, /, **named: Filler) -> Program:
+    def link(self, /, *holes: Mapping[str, Filler], **named: Filler) -> Program:
         """A new program with these holes filled."""
         from cajal_onnx.runtime.link import link
 
@@ -98,7 +98,7 @@ class Program:
         return summary.as_html(self._model, self._signature)
 
 
-def gather_fillers(holes: Mapping[str, Filler] | None, named: dict[str, Filler]) -> dict[str, Any]:
+def gather_fillers(holes: Sequence[object], named: dict[str, Filler]) -> dict[str, Any]:
     return {
         name: filler.model if isinstance(filler, Program) else filler
         for name, filler in merge(holes, named, "hole").items()

@@ -14,19 +14,19 @@ from cajal_onnx.signature import Input
 from cajal_onnx.types import List, Nat, axes
 
 
-def merge(mapping: object, named: dict[str, Any], noun: str = "input") -> dict[str, Any]:
+def merge(positional: Sequence[object], named: dict[str, Any], noun: str = "input") -> dict[str, Any]:
     """The arguments of a call that takes a dictionary, keywords, or both."""
-    if mapping is None:
-        return named
-    if not isinstance(mapping, Mapping):
-        raise CajalError(
-            "usage",
-            f"give each {noun} by name, as a keyword or in a dictionary; got a {type(mapping).__name__}",
-        )
-    for name in named:
-        if name in mapping:
-            raise CajalError("usage", f"{noun} `{name}` is given twice")
-    return {**mapping, **named}
+    for mapping in positional:
+        if not isinstance(mapping, Mapping):
+            raise CajalError(
+                "usage",
+                f"give each {noun} by name, as a keyword or in a dictionary; got a {type(mapping).__name__}",
+            )
+        for name in named:
+            if name in mapping:
+                raise CajalError("usage", f"{noun} `{name}` is given twice")
+        named = {**mapping, **named}
+    return named
 
 
 def graph_names(inputs: Iterable[Input]) -> list[str]:

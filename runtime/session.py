@@ -48,9 +48,9 @@ class Session:
     def __repr__(self) -> str:
         return f"<cajal.Session {self._signature} on {self.device}>"
 
-    def run(self, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> Array:
+    def run(self, /, *inputs: Mapping[str, Any], **named: Any) -> Array:
         """The result, batch first. Float32 arrays with a batch axis go straight to ONNX Runtime."""
-        given = named if inputs is None else merge(inputs, named)
+        given = merge(inputs, named) if inputs else named
         layout: tuple[Any, ...] = ()
         for name, array in given.items():
             if type(array) is not np.ndarray or array.dtype != _FLOAT32:
@@ -64,7 +64,7 @@ class Session:
             return run_checked(self, given)  # names the cause, or finds that only the squares overflowed
         return out
 
-    def run_on_device(self, inputs: Mapping[str, Any] | None = None, /, **named: Any) -> ort.OrtValue:
+    def run_on_device(self, /, *inputs: Mapping[str, Any], **named: Any) -> ort.OrtValue:
         """Runs on OrtValues or DLPack tensors where they are, and leaves the result on the device."""
         given = by_known_name(self._signature.inputs, merge(inputs, named))
         values = {name: as_ort_value(name, tensor, self.device) for name, tensor in given.items()}
@@ -123,8 +123,9 @@ def run_checked(session: Session, given: Mapping[str, Any]) -> Array:
         raise CajalError(
             "input",
             f"the result for sample {sample} holds NaN or infinity, although the inputs are finite",
-            help="float32 overflows past 3.4e38: scale the inputs down or iterate less; "
-            "if the model has trained weights, check that they are finite",
+            help="float32 overflows past 3.4e38, even in a state of weight 0: scale the inputs down or "
+            "iterate less; a linked network needs finite weights, and a finite result on the zeros that "
+            "pad a shorter list",
         )
     return out
 

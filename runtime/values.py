@@ -149,6 +149,7 @@ class _Reader:
             return stack(items, axes(type_.element), self.name, self.limits)
         # Only a tuple may hold vectors, so that a matrix of the wrong shape never passes for a pair.
         if isinstance(type_, Pair) and len(given) > 1 and (isinstance(given, tuple) or _flat(type_, given)):
+            self.refuse_rows(type_, given)
             left = self.sample(type_.left, given[0])
             right = self.sample(type_.right, given[1] if len(given) == 2 else given[1:])
             self.check_size(left.size * right.size)
@@ -156,6 +157,19 @@ class _Reader:
         if numbers is None:
             raise Misfit(f"got {_show(given)}, which is not a rectangular array of numbers", progress=-1)
         return self.vector(type_, numbers)
+
+    def refuse_rows(self, pair: Pair, given: Any) -> None:
+        """Whoever writes a vector as a tuple may have written a matrix as one too."""
+        if isinstance(given[0], tuple) and not isinstance(pair.left, Pair):
+            numbers = _numbers(Real(()), given)
+            if numbers is not None and numbers.dtype.kind != "b" and fits(numbers.shape, axes(pair)):
+                raise CajalError(
+                    "input",
+                    f"input `{self.name}` : {pair} is ambiguous: {_show(given)} could be a pair of vectors, "
+                    "or the rows of one tensor",
+                    help="write a pair as `([...], [...])`, a tensor as `[[...], [...]]`, "
+                    "and a batch as `cajal.Batch([...])`",
+                )
 
     def vector(self, type_: Type, numbers: NDArray[Any]) -> Array:
         if not fits(numbers.shape, axes(type_)):

@@ -22,7 +22,8 @@ def outputs_over_training(experiment: Experiment, samples: dict[str, Samples]) -
     """A panel for each model: the same test examples, from the first recorded step to the last."""
     columns = min(2, len(samples))
     rows = -(-len(samples) // columns)
-    figure = Figure((max(8, 5.5 * columns), 0.7 + 2.8 * rows), layout="constrained")
+    inputs = min(DIGITS_SHOWN, max(each.images.shape[1] for each in samples.values()))
+    figure = Figure((max(8, 0.55 * (inputs + COLUMNS + 1) * columns), 0.7 + 2.8 * rows), layout="constrained")
     for place, (model, each) in enumerate(samples.items(), start=1):
         panel = figure.add_subplot(rows, columns, place)
         panel.set_title(model, fontsize=10)

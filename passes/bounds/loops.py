@@ -19,9 +19,9 @@ from cajal_onnx.passes.bounds.layout import (
     table_size,
 )
 from cajal_onnx.passes.bounds.ledger import StateLengths
-from cajal_onnx.passes.bounds.recurrence import Recurrence
+from cajal_onnx.passes.bounds.recurrence import Recurrence, Step
 from cajal_onnx.passes.bounds.tensors import Finish
-from cajal_onnx.passes.bounds.values import Items, Known, Value, call, is_known, saturated
+from cajal_onnx.passes.bounds.values import Function, Items, Known, Value, call, is_known, saturated
 from cajal_onnx.types import Type, contains, leaves, uncurry
 
 _SHORT_RUN = 64  # steps that are quicker to take than to analyse
@@ -55,7 +55,7 @@ class LoopSizer(Recurrence):
             return self.tensors.pointwise(type_, self.by_demand) if dense else self.unrolled()
 
         def applied(given: tuple[Value, ...]) -> Value:
-            if (result := self.at_arguments(given)) is not None:
+            if (result := self.at_arguments(given) or self.before_base(given)) is not None:
                 return result
             if not isinstance(self.over, Known):
                 return call(self.tensors.pointwise(type_, self.by_demand), given)
@@ -126,11 +126,49 @@ class LoopSizer(Recurrence):
 
             return call(self.step(saturated(type_, value), element), given)
 
-        base, term = call(self.base, given), replace(self.term, type=final)
+        return self.with_state(final, call(self.base, given), step, failed)
+
+    def before_base(self, given: tuple[Value, ...]) -> Value | None:
+        """If the step only changes an opaque argument, that can be the state, and the base comes last."""
+        tensors, ((argument, *others), final) = self.tensors, uncurry(self.term.type)
+        # A fold would meet its elements in the reverse order.
+        if others or isinstance(self.over, Items) or not isinstance(argument, types.Real):
+            return None
+        if isinstance(final, types.Pair):  # a weighted sum has to make it dense
+            return None
+
+        def call_by_step(value: Value) -> Value | None:
+            """What the step gives its state, if it returns the state's answer untouched."""
+            seen: list[Value] = []
+
+            def state(passed: Value) -> Value:
+                seen.append(passed)
+                return answer
+
+            returned = call(self.step(Function(state), None), [value])
+            return seen[0] if returned is answer and len(seen) == 1 else None
+
+        probe = tensors.variable("argument", argument.dims)
+        based = tensors.reify(call(self.base, [probe]), final)
+        answer = tensors.variable("answer", based.shape)
+        if probe in based.nonlinear or call_by_step(probe) is None:
+            return None
+
+        def step(value: Value, _: Value | None) -> Value:
+            passed = call_by_step(value)
+            if passed is None:
+                raise failed
+            return passed
+
+        failed = _OtherArguments()
+        result = self.with_state(argument, given[0], step, failed)
+        return None if result is None else call(self.base, [result])
+
+    def with_state(self, type_: Type, base: Value, step: Step, failed: Exception) -> Value | None:
+        """The same count over another state, unless its step raises `failed`."""
+        term, origin = replace(self.term, type=type_), self.origin._replace(type=type_)
         try:
-            return LoopSizer(
-                self.tensors, term, self.origin._replace(type=final), base, self.over, step
-            ).result()
+            return LoopSizer(self.tensors, term, origin, base, self.over, step).result()
         except _OtherArguments as error:
             if error is not failed:
                 raise

@@ -13,6 +13,7 @@ from cajal_onnx.passes.bounds.tensors import Tensors
 from cajal_onnx.passes.bounds.values import Items, Known, Parts, Value
 from cajal_onnx.types import Type
 
+Step = Callable[[Value, Value | None], Value]  # state, element -> next state
 _Factoring = tuple["_Factoring", "_Factoring"] | None  # which parts of a pair are separate states
 
 
@@ -23,7 +24,7 @@ class Recurrence:
     origin: Origin
     base: Value
     over: Value
-    step: Callable[[Value, Value | None], Value]  # state, element -> next state
+    step: Step
     symbols: tuple[Symbol, ...] = field(default=(), init=False)  # of the last trace
 
     @property

@@ -231,5 +231,6 @@ def _require_linear(body: Node, variables: list[Node], message: str) -> None:
 
 
 def _not_linear(culprit: Node, message: str) -> CajalError:
-    help = "apply it before the values are combined, or declare a linear hole with `-o`"
+    where = "outside the `let`" if message == _ON_DENSE_PAIR else "to the function's result"
+    help = f"apply it {where} or before values are combined, or declare a linear hole with `-o`"
     return CajalError("type", message, [Label(culprit.origin.span, "this is not linear")], help)

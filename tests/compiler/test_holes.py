@@ -6,7 +6,7 @@ import pytest
 from equations import expected_output
 from onnx import numpy_helper
 from programs import Generated
-from support import LEVELS, NOT, assert_same, build, operators, refusal, run_stock, with_cosines
+from support import LEVELS, NOT, assert_same, build, loops, operators, refusal, run_stock, with_cosines
 
 from cajal_onnx import driver
 from cajal_onnx.signature import HOLE_OP
@@ -72,6 +72,36 @@ def agrees(text, opt, result=None):
 )
 def test_a_nonlinear_operation_sees_just_the_states_that_the_equations_name(main, opt):
     agrees(main, opt)
+
+
+@levels
+@pytest.mark.parametrize("count", ["Nat[4]", "Nat"])
+@pytest.mark.parametrize("base", ["z", "conv2d k z"])
+@pytest.mark.parametrize("change", ["conv2d k z", "softmax (conv2d k z)"])
+def test_a_step_that_only_changes_a_large_argument_stays_a_loop(change, base, count, opt):
+    model = agrees(f"{IMAGE}{changing(count, base, f'f ({change})')}", opt)
+    assert opt == 2 or loops(model) == 1
+    assert model.ByteSize() < 100_000
+
+
+@levels
+@pytest.mark.parametrize(
+    ("base", "step"),
+    [
+        ("softmax z", "f (conv2d k z)"),
+        ("z", "normalize (f (conv2d k z))"),
+        ("z", "if c then f (conv2d k z) else f z"),
+    ],
+)
+def test_a_count_moves_to_the_argument_only_past_a_linear_base_and_an_untouched_answer(base, step, opt):
+    agrees(f"{IMAGE}{changing('Nat[4]', base, step)}", opt)
+
+
+def changing(count, base, step):
+    return (
+        f"def main (!c : Bool) (!k : Real[3, 3]) (x : Image) (n : {count}) ="
+        f" iter (\\z : Image. {base}) {{ f -> \\z : Image. {step} }} n x"
+    )
 
 
 @levels

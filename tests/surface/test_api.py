@@ -47,6 +47,10 @@ def test_evaluate_tells_options_from_inputs():
         lambda: cajal.compile_file(None),
         lambda: cajal.Program("add.onnx"),
         lambda: compiled(NOT).run(True),
+        lambda: compiled(ADD).run(1, 2),
+        lambda: compiled(ADD).session().run(None, {"a": 1, "b": 2}),
+        lambda: compiled(HOLE).link("first.onnx", "second.onnx"),
+        lambda: cajal.evaluate(ADD, 1, 2),
         lambda: compiled(NOT).run({"b": True}, b=True),
     ],
 )

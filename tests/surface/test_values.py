@@ -94,6 +94,15 @@ def test_two_readings_are_refused_and_both_named(type_, given):
         feeds(type_, given)
 
 
+def test_a_tuple_of_tuples_could_be_a_pair_or_its_matrix():
+    pair = Pair(Bool(), Bool())
+    with refused("input", "`x`", "ambiguous", "pair of vectors", "rows"):
+        feeds(pair, ((0.5, 0), (0, 0.5)))
+    assert feeds(pair, ([0.5, 0], [0, 0.5]))["x"].tolist() == [[[0, 0.25], [0, 0]]]
+    assert feeds(pair, [[0.5, 0], [0, 0.5]])["x"].tolist() == [[[0.5, 0], [0, 0.5]]]
+    assert feeds(pair, ((True, False), (False, False)))["x"].shape == (2, 2, 2)
+
+
 @pytest.mark.parametrize(
     ("type_", "given", "fragments"),
     [
