@@ -33,7 +33,7 @@ class _NeedsStateBound(CajalError):
 
 
 class _OtherArguments(Exception):
-    """A step calls its state on something other than its own arguments."""
+    """A step does not call its state in the way that a smaller state relies on."""
 
 
 class LoopSizer(Recurrence):
@@ -136,31 +136,24 @@ class LoopSizer(Recurrence):
             return None
         if isinstance(final, types.Pair):  # a weighted sum has to make it dense
             return None
+        probe = tensors.variable("argument", argument.dims)
+        based = tensors.reify(call(self.base, [probe]), final)
+        if probe in based.nonlinear:
+            return None
+        answer, failed = tensors.variable("answer", based.shape), _OtherArguments()
 
-        def call_by_step(value: Value) -> Value | None:
-            """What the step gives its state, if it returns the state's answer untouched."""
+        def step(value: Value, _: Value | None) -> Value:
+            """What the step gives its state, whose answer it must return untouched."""
             seen: list[Value] = []
 
             def state(passed: Value) -> Value:
                 seen.append(passed)
                 return answer
 
-            returned = call(self.step(Function(state), None), [value])
-            return seen[0] if returned is answer and len(seen) == 1 else None
-
-        probe = tensors.variable("argument", argument.dims)
-        based = tensors.reify(call(self.base, [probe]), final)
-        answer = tensors.variable("answer", based.shape)
-        if probe in based.nonlinear or call_by_step(probe) is None:
-            return None
-
-        def step(value: Value, _: Value | None) -> Value:
-            passed = call_by_step(value)
-            if passed is None:
+            if call(self.step(Function(state), None), [value]) is not answer or len(seen) != 1:
                 raise failed
-            return passed
+            return seen[0]
 
-        failed = _OtherArguments()
         result = self.with_state(argument, given[0], step, failed)
         return None if result is None else call(self.base, [result])
 

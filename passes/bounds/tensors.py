@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from cajal_onnx import types
 from cajal_onnx.diagnostics import Label
@@ -30,7 +31,19 @@ from cajal_onnx.types import Type, axes, uncurry
 Finish = Callable[[Value], Node]
 
 VECTOR = types.Real(())  # the type of anything that is already a tensor
-_ON_DENSE_PAIR = "a nonlinear operation on one part of a weighted sum of pairs has no meaning"
+
+
+class _Misuse(NamedTuple):
+    message: str
+    allowed: str  # where the nonlinear operation could stand instead
+
+
+_ON_DENSE_PAIR = _Misuse(
+    "a nonlinear operation on one part of a weighted sum of pairs has no meaning", "outside the `let`"
+)
+_IN_TABLE = _Misuse(
+    "a function that is not linear has no tensor form, and one is needed here", "to the function's result"
+)
 
 
 class Tensors(Graph):
@@ -84,9 +97,7 @@ class Tensors(Graph):
         assert isinstance(value, Function) and isinstance(type_, types.Function)
         variable = self.variable("basis", finite_axes(type_.argument))
         body = self.reify(value.apply(self.reflect(variable, type_.argument)), type_.result)
-        _require_linear(
-            body, [variable], "a function that is not linear has no tensor form, and one is needed here"
-        )
+        _require_linear(body, [variable], _IN_TABLE)
         return self.node(sized.Tabulate(), (), body.shape + variable.shape, binds=(variable,), bodies=(body,))
 
     def reflect(self, node: Node, type_: Type) -> Value:
@@ -224,13 +235,12 @@ def _arguments_only(type_: Type) -> Type:
     return map_nats(type_, lambda nat, inside: nat if inside else types.Nat())
 
 
-def _require_linear(body: Node, variables: list[Node], message: str) -> None:
+def _require_linear(body: Node, variables: list[Node], misuse: _Misuse) -> None:
     if not body.nonlinear.isdisjoint(variables):
         candidates = reachable([body], frozenset(variables))
-        raise _not_linear(next(node for node in candidates if nonlinear_args(node.op, node.args)), message)
+        raise _not_linear(next(node for node in candidates if nonlinear_args(node.op, node.args)), misuse)
 
 
-def _not_linear(culprit: Node, message: str) -> CajalError:
-    where = "outside the `let`" if message == _ON_DENSE_PAIR else "to the function's result"
-    help = f"apply it {where} or before values are combined, or declare a linear hole with `-o`"
-    return CajalError("type", message, [Label(culprit.origin.span, "this is not linear")], help)
+def _not_linear(culprit: Node, misuse: _Misuse) -> CajalError:
+    help = f"apply it {misuse.allowed} or before values are combined, or declare a linear hole with `-o`"
+    return CajalError("type", misuse.message, [Label(culprit.origin.span, "this is not linear")], help)
